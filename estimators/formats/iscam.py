@@ -1,0 +1,199 @@
+"""iSCAM's control file, and the model that it makes of a data file."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimators.assessment import Assessment
+from estimators.formats.admb import END_OF_FILE, Numbers, Stream, leading_parameter
+from estimators.formats.iscam_data import IscamData, gear_name, read_data
+from estimators.penalties import CatchabilityPrior, DeviationPenalty, MeanFPenalty, Penalty
+from operating_models.data import CatchData, Data
+from operating_models.dimensions import Dimensions
+from operating_models.fishing import Fleet
+from operating_models.initial import FreeStart, UnfishedStart
+from operating_models.mortality import Mortality, MortalityWalk
+from operating_models.observation.composition_errors import (
+    CompositionError,
+    Multinomial,
+    MultivariateLogistic,
+)
+from operating_models.observation.indices import Survey
+from operating_models.recruitment import FreeRecruitment
+from operating_models.selectivity import flexible, logistic
+from operating_models.selectivity.gear import Gear, Selectivity
+from operating_models.stock import Stock
+from operating_models.stock_recruit import BevertonHolt, Ricker
+
+Settings = dict[str, dict[str, Any]]
+
+LEADING = ("log_r0", "steepness", "log_m", "log_rbar", "log_rinit", "rho", "precision")
+CONTROLS = (
+    "verbose output",
+    "the stock-recruit curve",
+    "the early catch SD",
+    "the catch SD",
+    "the unfished start",
+    "the least age proportion",
+    "mean F",
+    "the early SD of mean F",
+    "the SD of mean F",
+    "the phase of the M walk",
+    "the SD of the M walk",
+    "the number of M nodes",
+    "the spawning time",
+    "the age likelihood",
+)
+DEVIATION_SD = 2.0
+EARLY_DEVIATION_SD = math.sqrt(0.5 / 100)
+MULTINOMIAL_DAMPING = 0.009
+
+
+def read_iscam(data_file: Path, control_file: Path) -> Assessment:
+    given = read_data(data_file)
+    stream = Stream(control_file)
+    count = stream.read("the number of leading parameters").whole(6, 7)
+    names = [name for name in LEADING if count == 7 or name != "log_rinit"]
+    rows = stream.read("the leading parameters", len(names), 7)
+    settings = {name: leading_parameter(name, rows[i]) for i, name in enumerate(names)}
+    gears = _read_gears(stream, given, settings)
+    surveys, penalties = _read_catchability(stream, given)
+    control = _read_controls(stream)
+
+    curve = control[2].choice({1: BevertonHolt, 2: Ricker})()
+    _check_leading(dict(zip(names, rows, strict=False)), isinstance(curve, Ricker), settings)
+    recruitment = FreeRecruitment(curve, spread="partition", fit_curve=settings["log_r0"]["phase"] > 0)
+    initial = FreeStart(level="log_rinit" if "log_rinit" in settings else "log_rbar")
+    unfished = control[5].choice({0: False, 1: True})
+    if unfished:
+        settings.pop("log_rinit", None)
+    mortality = Mortality()
+    if (phase := control[10].whole()) > 0:
+        walk = MortalityWalk(control[12].whole(2, given.dims.n_years), control[11].positive())
+        mortality, settings["m_nodes"] = Mortality(course=walk), {"phase": phase}
+
+    fished = np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))
+    # With no shares given, the future catch is split as the past one was.
+    shares = given.shares if given.shares.any() else given.catch.sum(axis=0)
+    stock = Stock(
+        dims=given.dims,
+        biology=dataclasses.replace(given.biology, spawn_time=float(control[13].between(0, 1))),
+        recruitment=recruitment,
+        initial=UnfishedStart() if unfished else initial,
+        gears=gears,
+        fleets=tuple(Fleet(gear_name(k + 1), share=shares[k] / shares.sum()) for k in fished),
+        mortality=mortality,
+        surveys=surveys,
+        compositions=tuple(
+            dataclasses.replace(sample, error=_age_error(control))
+            for sample, _ in given.compositions
+        ),
+    )
+    catch = given.catch[:, fished]
+    data = Data(
+        CatchData(catch, np.full(catch.shape, control[4].positive())),
+        {survey.name: series for survey, series in given.surveys},
+        {sample.name: series for sample, series in given.compositions},
+    )
+    mean_f = math.log(control[7].positive())
+    penalties += [
+        MeanFPenalty(control[9].positive(), mean_f, early_sd=control[8].positive()),
+        DeviationPenalty(DEVIATION_SD, "recruitment", early_sd=EARLY_DEVIATION_SD),
+        DeviationPenalty(DEVIATION_SD, "initial", early_sd=EARLY_DEVIATION_SD),
+    ]
+    return Assessment.build(
+        stock, data, settings, penalties=tuple(penalties), early_catch_sd=control[3].positive()
+    )
+
+
+def _check_leading(rows: dict[str, Numbers], ricker: bool, settings: Settings) -> None:
+    """Values outside these ranges give no finite objective, whatever the bounds say."""
+    steepness, rho = (rows[name][0].called(name) for name in ("steepness", "rho"))
+    steepness.require(steepness.values > 0.2, "above 0.2")
+    steepness.require(ricker or steepness.values <= 1, "at most 1 for Beverton-Holt")
+    rho.require(0 < rho.values < 1, "between 0 and 1")
+    rows["precision"][0].called("precision").positive()
+    for name in ("log_r0", "log_m", "log_rbar", "log_rinit"):
+        if name in rows and not settings[name]["phase"]:
+            rows[name][0].called(name).between(-50, 5 if name == "log_m" else 50)
+
+
+def _read_gears(stream: Stream, given: IscamData, settings: Settings) -> tuple[Gear, ...]:
+    table = stream.read("the selectivity table", 8, len(given.shares))
+    used = {gear_name(k + 1) for k in np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))}
+    for series, _ in (*given.surveys, *given.compositions):
+        used.update(series.gears())
+    gears = []
+    for k in range(len(given.shares)):
+        if (name := gear_name(k + 1)) not in used:
+            continue
+        column = table[:, k]
+        code = column[0].called(f"the selectivity type of gear {k + 1}").whole(1, 8)
+        curve = _selectivity(code, column, given.dims, f"of gear {k + 1}")
+        gears.append(Gear(name, curve, scale="mean"))
+        phase = 0 if code == 6 else max(column[5].called("the selectivity phase").whole(), 0)
+        own: Settings = {short: {"phase": phase} for short in curve.parameters(given.dims)}
+        for short, row, what in (("log_a50", 1, "age at 50%"), ("log_width", 2, "spread")):
+            if short in own:
+                start = column[row].called(f"the selectivity {what} of gear {k + 1}")
+                own[short]["value"] = math.log(start.positive())
+        settings |= {f"{name}.{short}": setting for short, setting in own.items()}
+    return tuple(gears)
+
+
+def _selectivity(code: int, column: Numbers, dims: Dimensions, whose: str) -> Selectivity:
+    if code in (1, 6):
+        return logistic.Logistic() if code == 1 else logistic.Logistic(floor=0.0)
+    if code in (7, 8):
+        return logistic.WeightLogistic() if code == 7 else logistic.WeightDeviations()
+    estimated = float(column[5]) > 0
+    weights = {
+        name: column[row].called(f"the {name} weight {whose}").not_negative() if estimated else 0.0
+        for name, row in (("curvature", 6), ("dome", 7))
+    }
+    if code == 2:
+        return flexible.Coefficients(centred=False, **weights)
+    age_nodes = column[3].called(f"the number of age nodes {whose}").whole(2, 2 * dims.n_ages)
+    if code in (3, 4):
+        return (flexible.Spline if code == 3 else flexible.AnnualSpline)(age_nodes, **weights)
+    year_nodes = column[4].called(f"the number of year nodes {whose}").whole(2, 2 * dims.n_years)
+    return flexible.BicubicSpline(age_nodes, year_nodes, **weights)
+
+
+def _read_catchability(stream: Stream, given: IscamData) -> tuple[tuple[Survey, ...], list[Penalty]]:
+    count = stream.read("the number of surveys")
+    count.require(float(count) == len(given.surveys), f"{len(given.surveys)}, as in the data file")
+    table = stream.read("the catchability priors", 3, len(given.surveys))
+    surveys: list[Survey] = []
+    penalties: list[Penalty] = []
+    for i, (survey, _) in enumerate(given.surveys):
+        code = table[0, i].called(f"the q prior code of survey {i + 1}").whole(0, 2)
+        if code == 1:
+            sd = table[2, i].called(f"the q prior's SD for survey {i + 1}").positive()
+            penalties.append(CatchabilityPrior(sd, survey.name, table.values[1, i]))
+        catchability: Any = "walk" if code == 2 else "mean"
+        surveys.append(dataclasses.replace(survey, catchability=catchability, error="partition"))
+    return tuple(surveys), penalties
+
+
+def _read_controls(stream: Stream) -> dict[int, Numbers]:
+    control = {}
+    for number, name in enumerate(CONTROLS, start=1):
+        control[number] = stream.read(f"control {number} ({name})")
+        if float(control[number]) == END_OF_FILE and not stream.left:
+            control[number].fail(f"the file ends after {number - 1} of {len(CONTROLS)} controls")
+    stream.end()
+    return control
+
+
+def _age_error(control: dict[int, Numbers]) -> CompositionError:
+    least = control[6].require(0 <= float(control[6]) < 0.5, "at least 0 and below 0.5")
+    return control[14].choice(
+        {
+            1: MultivariateLogistic(least, weight=2.0),
+            2: Multinomial(least, MULTINOMIAL_DAMPING),
+        }
+    )

@@ -1,0 +1,157 @@
+"""iSCAM's data file."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from estimators.formats.admb import Numbers, Stream
+from operating_models.arrays import Array, YearAge
+from operating_models.biology import Biology, MaturityAtAge, von_bertalanffy
+from operating_models.data import CompositionData, IndexData
+from operating_models.dimensions import Dimensions
+from operating_models.errors import InputError
+from operating_models.limits import MAX_GEARS
+from operating_models.observation.bins import Ages
+from operating_models.observation.compositions import Composition
+from operating_models.observation.indices import Survey
+
+SURVEY_UNITS = {1: "numbers", 2: "biomass", 3: "mature"}
+
+
+@dataclass(frozen=True)
+class IscamData:
+    """The series' likelihoods and the spawning time are left for the control file to set."""
+
+    dims: Dimensions
+    shares: Float[Array, " gear"]
+    biology: Biology
+    catch: Float[Array, "year gear"]
+    surveys: list[tuple[Survey, IndexData]]
+    compositions: list[tuple[Composition, CompositionData]]
+
+
+def gear_name(number: int) -> str:
+    return f"gear{number}"
+
+
+def read_data(path: Path) -> IscamData:
+    """Read either layout: with a row of survey types, or as in the guide without one."""
+    failures = []
+    for typed in (True, False):
+        stream = Stream(path)
+        try:
+            return _read(stream, typed)
+        except InputError as error:
+            failures.append((stream.position, error))
+    # The layout that got further is the one that the file was written in.
+    raise max(failures, key=lambda failure: failure[0])[1]
+
+
+def _read(stream: Stream, typed: bool) -> IscamData:
+    dims = stream.dimensions()
+    n_gears = stream.read("the number of gears").whole(1, MAX_GEARS)
+    shares = stream.read("each gear's share of the catch", n_gears).not_negative()
+    stream.read("natural mortality")
+    growth = stream.read("the growth parameters", 3)
+    allometry = stream.read("the length-weight parameters", 2)
+    a50, width = (stream.read(f"the {what} of maturity") for what in ("age at 50%", "spread"))
+    maturity = 0.5 + 0.5 * np.tanh((dims.ages - float(a50)) / width.positive() / 2)
+
+    table = stream.read("the catch table", dims.n_years, 1 + n_gears)
+    years = table[:, 0].called("the year of each catch row")
+    years.require(years.values == dims.years, f"in order from {dims.first_year}")
+    catch = table[:, 1:].called("catch").not_negative()
+    if not catch.any():
+        table.fail("every catch is 0, so nothing sets the size of the stock")
+    surveys = _read_surveys(stream, dims, n_gears, typed)
+    compositions = _read_compositions(stream, dims, n_gears)
+    weight = _read_weights(stream, dims, growth, allometry)
+    stream.end()
+
+    steady = (weight == weight[0]).all()
+    biology = Biology(
+        weight[0] if steady else weight[:-1],
+        MaturityAtAge(maturity),
+        other_weights=None if steady else weight[-1:],
+    )
+    return IscamData(dims, shares, biology, catch, surveys, compositions)
+
+
+def _years_and_gears(
+    years: Numbers, gears: Numbers, dims: Dimensions, n_gears: int, what: str
+) -> tuple[list[int], str, tuple[tuple[int, str], ...]]:
+    """The rows' years, their usual gear, and the years that have another."""
+    listed = years.called(f"the year of {what}").whole(dims.first_year, dims.last_year)
+    names = [gear_name(k) for k in gears.called(f"the gear of {what}").whole(1, n_gears)]
+    usual = Counter(names).most_common(1)[0][0]
+    others = tuple((year, name) for year, name in zip(listed, names, strict=True) if name != usual)
+    for i, (year, name) in enumerate(zip(listed, names, strict=True)):
+        if dict(others).get(year, usual) != name:
+            years[i].fail(f"{what} has two gears in {year}: give each a series of its own")
+    return listed, usual, others
+
+
+def _read_surveys(
+    stream: Stream, dims: Dimensions, n_gears: int, typed: bool
+) -> list[tuple[Survey, IndexData]]:
+    count = stream.read("the number of surveys").whole(0, MAX_GEARS)
+    lengths = stream.read("the number of rows in each survey", count).whole(1)
+    types = stream.read("the survey type", count) if typed else None
+    units = ["biomass" if types is None else types[i].choice(SURVEY_UNITS) for i in range(count)]
+    surveys = []
+    for i, length in enumerate(lengths):
+        what = f"survey {i + 1}"
+        # Check the first year alone, so that the wrong layout fails before the right one can.
+        stream.read(f"the year of {what}").whole(dims.first_year, dims.last_year)
+        stream.position -= 1
+        rows = stream.read(what, length, 5)
+        years, gear, others = _years_and_gears(rows[:, 0], rows[:, 2], dims, n_gears, what)
+        weight = rows[:, 3].called(f"the weight of {what}").not_negative()
+        index = rows[:, 1].called(f"the index of {what}")
+        index.require((index.values > 0) | (weight == 0), "above 0")
+        timing = rows[:, 4].called(f"the timing of {what}").between(0, 1)
+        series = IndexData(years, np.where(index.values > 0, index.values, np.nan), 1, weight, timing)
+        surveys.append((Survey(f"survey{i + 1}", gear, others, units[i]), series))
+    return surveys
+
+
+def _read_compositions(
+    stream: Stream, dims: Dimensions, n_gears: int
+) -> list[tuple[Composition, CompositionData]]:
+    count = stream.read("the number of age blocks").whole(0, MAX_GEARS)
+    lengths = stream.read("the number of rows in each age block", count).whole(0)
+    firsts = stream.read("the first age of an age block", count)
+    lasts = stream.read("the last age of an age block", count)
+    compositions = []
+    for i in np.flatnonzero(lengths):
+        what = f"age block {i + 1}"
+        first = firsts[i].whole(dims.first_age, dims.last_age - 1)
+        last = lasts[i].whole(first + 1, dims.last_age)
+        rows = stream.read(what, lengths[i], 3 + last - first)
+        years, gear, others = _years_and_gears(rows[:, 0], rows[:, 1], dims, n_gears, what)
+        counts = rows[:, 2:].called(f"each value in {what}").not_negative()
+        size = counts.sum(axis=1)
+        proportions = counts / np.where(size > 0, size, np.nan)[:, None]
+        sample = Composition(f"ages{i + 1}", gear, others, bins=Ages(first, last))
+        compositions.append((sample, CompositionData(years, proportions, size)))
+    return compositions
+
+
+def _read_weights(stream: Stream, dims: Dimensions, growth: Numbers, allometry: Numbers) -> YearAge:
+    """Weight at age in every year, and in the year after the last."""
+    count = stream.read("the number of rows of weight at age").whole(0)
+    rows = stream.read("the weights at age", count, 1 + dims.n_ages)
+    years = rows[:, 0].called("the year of a weight row").whole(dims.first_year, dims.last_year + 1)
+    for i, year in enumerate(years):
+        if year in years[:i]:
+            rows[i].fail(f"weights are given twice for {year}")
+    with np.errstate(all="ignore"):
+        curve = allometry.values[0] * von_bertalanffy(dims.ages, *growth.values) ** allometry.values[1]
+    weight = np.tile(curve, (dims.n_years + 1, 1))
+    weight[dims.rows(years)] = rows[:, 1:].called("weight at age").not_negative()
+    if not (np.isfinite(weight) & (weight >= 0)).all() or not weight.any(axis=1).all():
+        growth.fail("the growth and length-weight parameters must give positive weights")
+    return weight

@@ -1,0 +1,6 @@
+"""What a fish stock does, and what is seen of it."""
+
+from operating_models.errors import InputError
+from operating_models.truth import Process, Truth
+
+__all__ = ["InputError", "Process", "Truth"]

@@ -1,0 +1,91 @@
+"""Array shapes, and the precision in which everything is computed."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+# Models hold NumPy arrays, which become JAX arrays inside a compiled program.
+Array: TypeAlias = Any
+
+# A year axis has length 1 when nothing changes over the years, and is broadcast.
+Scalar: TypeAlias = Float[Array, ""]
+AtAge: TypeAlias = Float[Array, " age"]
+ByYear: TypeAlias = Float[Array, " year"]
+ByFleet: TypeAlias = Float[Array, " fleet"]
+ByRow: TypeAlias = Float[Array, " row"]
+YearAge: TypeAlias = Float[Array, "#year age"]
+YearFleet: TypeAlias = Float[Array, "year fleet"]
+RowBin: TypeAlias = Float[Array, "row bin"]
+Values: TypeAlias = Mapping[str, Float[Array, "..."]]
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_Tree = TypeVar("_Tree")
+
+
+def float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run `function` in double precision, leaving JAX's global setting alone."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_array(value: Any) -> Array:
+    return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float)
+
+
+def _as_table(value: Any) -> Array:
+    array = as_array(value)
+    return array[None] if array is not None and array.ndim == 1 else array
+
+
+def array_field(**options: Any) -> Any:
+    """A field whose value can change without compiling again."""
+    return eqx.field(converter=as_array, **options)
+
+
+def yearly_field(**options: Any) -> Any:
+    """A year-by-age field. One row of ages stands for every year."""
+    return eqx.field(converter=_as_table, metadata={"yearly": True}, **options)
+
+
+def static_field(**options: Any) -> Any:
+    """A field that is part of the structure: a new value compiles again."""
+    return eqx.field(static=True, **options)
+
+
+def to_numpy(tree: _Tree) -> _Tree:
+    return jax.tree.map(np.asarray, tree)
+
+
+def member(tree: _Tree, index: Any) -> _Tree:
+    """Index the leading axis of every array in a tree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenate(trees: list[_Tree]) -> _Tree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def take_rows(table: Float[Array, "#year ..."], rows: Array) -> Float[Array, "#row ..."]:
+    """The given years of a table. A table of one row stays one row."""
+    if table.shape[0] == 1:
+        return table
+    if isinstance(rows, np.ndarray) and rows.size and (np.diff(rows) == 1).all():
+        return table[rows[0] : rows[-1] + 1]
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds")
+
+
+def smooth_floor(x: Float[Array, "..."], floor: float) -> Float[Array, "..."]:
+    """`x` above the floor; below it, a curve of matching slope that stays positive."""
+    return jnp.where(x >= floor, x, floor / (2 - jnp.minimum(x, floor) / floor))

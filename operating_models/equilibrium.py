@@ -1,0 +1,105 @@
+"""Equilibria and reference points, with the catch shared among fleets."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from operating_models.arrays import Array, AtAge, ByFleet, Scalar
+from operating_models.schedule import Schedule
+from operating_models.spawning import Season
+from operating_models.stock_recruit import Curve
+
+_SPLIT_ROUNDS = 8
+_GRID_POINTS = 12
+_GRID_ROUNDS = 5
+_SMALLEST_F = 1e-4
+_STEP = 1e-3
+
+
+class Equilibrium(eqx.Module):
+    """`f` is the largest F at age, and `spr` spawning per recruit over the unfished stock's."""
+
+    f: Scalar
+    fleet_f: ByFleet
+    numbers: AtAge
+    ssb: Scalar
+    catch: Scalar
+    spr: Scalar
+
+
+class SteadyFishery(eqx.Module):
+    """A stock whose rates never change, with each fleet taking its share of the catch."""
+
+    season: Season
+    curve: Curve
+    year: Schedule
+    shares: ByFleet
+
+    def at(self, f: Scalar) -> Equilibrium:
+        """The equilibrium where the largest F at age is `f`. Past the crash, the stock is 0."""
+        signed = self._signed(f)
+        stock = jax.tree.map(lambda x: jnp.maximum(x, 0), (signed.numbers, signed.ssb, signed.catch))
+        return Equilibrium(signed.f, signed.fleet_f, *stock, signed.spr)
+
+    def msy(self) -> Equilibrium:
+        """If yield rises without end, this is the equilibrium at the largest F allowed."""
+        return self.at(self._best(lambda fishery, f: fishery._signed(f).catch))
+
+    def at_spr(self, ratio: Scalar) -> Equilibrium:
+        """The equilibrium at a given spawning potential ratio."""
+        return self.at(self._best(lambda fishery, f: -((fishery._signed(f).spr - ratio) ** 2)))
+
+    def _per_recruit(self, f: Scalar, split: ByFleet) -> tuple[ByFleet, AtAge, Scalar, ByFleet]:
+        """F by fleet, numbers, spawning biomass, and each fleet's catch for a unit of its F."""
+        equation, year = self.season.equation, self.year
+        fleet_f = split * (f / jnp.max(year.f_at_age(split)))
+        f_at_age = year.f_at_age(fleet_f)
+        numbers, ssb = self.season.per_recruit(year, f_at_age)
+        exposure = equation.exposure(year.m, f_at_age, equation.survival(year.m, f_at_age))
+        return fleet_f, numbers, ssb, year.selected_biomass(numbers * exposure)
+
+    def _signed(self, f: Scalar) -> Equilibrium:
+        """Negative past the crash, so that a search always has a slope to follow."""
+        split = jnp.asarray(self.shares)
+        if len(split) > 1:
+
+            def reshare(_: int, split: ByFleet) -> ByFleet:
+                return self.shares / self._per_recruit(f, split)[3]
+
+            split = jax.lax.fori_loop(0, _SPLIT_ROUNDS, reshare, split)
+        fleet_f, numbers, ssb, biomass = self._per_recruit(f, split)
+        spr = ssb * self.curve.r0 / self.curve.ssb0
+        recruits = self.curve.depletion(spr) * self.curve.ssb0 / ssb
+        catch = recruits * jnp.sum(fleet_f * biomass)
+        return Equilibrium(jnp.asarray(f), fleet_f, recruits * numbers, recruits * ssb, catch, spr)
+
+    def _best(self, goal: Callable[["SteadyFishery", Scalar], Scalar]) -> Scalar:
+        """The F that maximises `goal`: ever finer grids in ln F, then one Newton step.
+
+        Only the Newton step is differentiated, which gives the implicit function's derivative.
+        """
+        limits = np.log([_SMALLEST_F, self.season.equation.largest_f])
+
+        def goals(fishery: SteadyFishery, log_f: Float[Array, " n"]) -> Float[Array, " n"]:
+            return jax.vmap(lambda x: goal(fishery, jnp.exp(x)))(log_f)
+
+        frozen = jax.lax.stop_gradient(self)
+
+        def narrow(_: int, span: Float[Array, " 2"]) -> Float[Array, " 2"]:
+            grid = span[0] + (span[1] - span[0]) * np.linspace(0, 1, _GRID_POINTS)
+            best = grid[jnp.argmax(jnp.nan_to_num(goals(frozen, grid), nan=-jnp.inf))]
+            return jnp.clip(best + (grid[1] - grid[0]) * np.array([-1, 1]), *limits)
+
+        near = jnp.mean(jax.lax.fori_loop(0, _GRID_ROUNDS, narrow, jnp.asarray(limits)))
+        below, here, above = goals(self, near + _STEP * np.array([-1.0, 0, 1]))
+        bend = jax.lax.stop_gradient(above - 2 * here + below)
+        step = -0.5 * _STEP * (above - below) / jnp.where(bend < 0, bend, -1)
+        peaked = (bend < 0) & (jnp.abs(step) < 0.01)
+        end = jnp.where(near > limits.mean(), limits[1], limits[0])
+        beside_end = jnp.abs(near - end) < 0.01
+        best = jnp.where(peaked, near + step, jnp.where(beside_end, end, near))
+        return jnp.exp(jnp.clip(best, *limits))

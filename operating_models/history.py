@@ -1,0 +1,97 @@
+"""A stock's history at given parameter values, set beside the data."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from operating_models.arrays import ByYear, RowBin, Scalar, Values, YearFleet
+from operating_models.data import Data
+from operating_models.densities import normal
+from operating_models.dynamics import Trajectory
+from operating_models.fishing import Fishing, HoldCatch, NearCatch
+from operating_models.observation.composition_errors import Observed
+from operating_models.observation.indices import IndexFit, profile_variances
+from operating_models.parts import scoped
+from operating_models.stock import Rates, Stock
+
+# The log-scale SD that weighs a catch which a model conditioned on catch cannot take.
+SHORTFALL_SD = 0.01
+
+
+class CompositionFit(eqx.Module):
+    expected: RowBin
+    score: Scalar
+    spread: Scalar
+
+
+class History(eqx.Module):
+    """`terms` are negative log likelihoods: of each data series, and of the recruits."""
+
+    rates: Rates
+    path: Trajectory
+    indices: dict[str, IndexFit]
+    compositions: dict[str, CompositionFit]
+    recruitment_residuals: ByYear
+    terms: dict[str, Scalar]
+
+
+def prepare(stock: Stock, data: Data) -> dict[str, Observed]:
+    return {x.name: x.error.prepare(data.compositions[x.name]) for x in stock.compositions}
+
+
+def true_catch(stock: Stock, values: Values, data: Data) -> YearFleet:
+    return data.catch.value / stock.reported_share(values)
+
+
+def fishing_of(stock: Stock, values: Values, data: Data, from_catch: Scalar = False) -> Fishing:
+    """With `from_catch`, each `log_f` is read as the log of F over its guess from the catch."""
+    catch = true_catch(stock, values, data)
+    if stock.fishing == "from_catch":
+        return HoldCatch(catch)
+    fished = catch > 0
+    # A start that depends on the first F cannot also be what that F is guessed from.
+    may_guess = np.arange(len(catch))[:, None] >= stock.initial.needs_first_f
+    multiplier = jnp.where(fished, jnp.exp(stock.log_f(values)), 0)
+    return NearCatch(multiplier, catch, fished & may_guess & from_catch)
+
+
+def history(
+    stock: Stock, values: Values, data: Data, observed: dict[str, Observed], fishing: Fishing
+) -> History:
+    dims, recruitment = stock.dims, stock.recruitment
+    rates = stock.rates(values)
+    catch = true_catch(stock, values, data)
+    path = stock.run(values, rates, fishing, catch)
+
+    indices = {}
+    for survey in stock.surveys:
+        series = data.indices[survey.name]
+        log_abundance = survey.log_abundance(values, dims, rates.gears, path, series)
+        indices[survey.name] = survey.compare(values, log_abundance, series)
+    indices = profile_variances(stock.surveys, indices, data.indices)
+
+    compositions = {}
+    for sample in stock.compositions:
+        name, error = sample.name, sample.error
+        expected = sample.expected(values, dims, rates.gears, path, data.compositions[name].years)
+        score, spread = error.score(scoped(name, values), observed[name], expected)
+        compositions[name] = CompositionFit(expected, error.weight * score, spread)
+
+    residuals, mask = recruitment.residuals(values, dims, rates.curve, path.numbers[:, 0], path.ssb)
+    terms = _catch_terms(stock, catch, data.catch.sd, path)
+    terms |= {f"index.{name}": fit.score() for name, fit in indices.items()}
+    terms |= {f"composition.{name}": fit.score for name, fit in compositions.items()}
+    terms["recruitment"] = recruitment.score(values, residuals, mask)
+    return History(rates, path, indices, compositions, residuals * mask, terms)
+
+
+def _catch_terms(stock: Stock, catch: YearFleet, sd: YearFleet, path: Trajectory) -> dict:
+    fished = catch > 0
+    residuals = jnp.log(jnp.where(fished, path.catch, 1) / jnp.where(fished, catch, 1))
+    if stock.fishing == "from_catch":
+        return {"catch_shortfall": 0.5 * jnp.sum((residuals / SHORTFALL_SD) ** 2)}
+    sd = jnp.where(fished, sd, 1)
+    return {
+        f"catch.{fleet.name}": normal(residuals[:, k], sd[:, k], fished[:, k])
+        for k, fleet in enumerate(stock.fleets)
+    }

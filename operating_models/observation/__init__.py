@@ -1,0 +1,1 @@
+"""What is seen of a stock: predictions, with each density beside its draw."""

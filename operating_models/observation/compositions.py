@@ -1,0 +1,51 @@
+"""Samples of ages or lengths."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from operating_models.arrays import RowBin, Values, YearAge, static_field, take_rows
+from operating_models.dimensions import Dimensions
+from operating_models.dynamics import Trajectory
+from operating_models.observation.bins import Ages, Bins
+from operating_models.observation.composition_errors import CompositionError, Multinomial
+from operating_models.observation.series import Series
+from operating_models.parts import Declared, prefixed
+
+
+class Composition(Series):
+    """Proportions in a gear's "catch", in the "stock" that it sees at `timing`, or among the
+    "spawners"."""
+
+    kind = "composition"
+    sampled: Literal["catch", "stock", "spawners"] = static_field(default="catch")
+    timing: float = static_field(default=0.0)
+    bins: Bins = eqx.field(default_factory=Ages)
+    error: CompositionError = eqx.field(default_factory=Multinomial)
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return self.bins.parameters(dims) | prefixed(self.name, self.error.parameters(dims))
+
+    def gears(self) -> list[str]:
+        return [] if self.sampled == "spawners" else super().gears()
+
+    def expected(
+        self,
+        values: Values,
+        dims: Dimensions,
+        gears: Mapping[str, YearAge],
+        path: Trajectory,
+        years: tuple[int, ...],
+    ) -> RowBin:
+        rows = dims.rows(years)
+        source = {"catch": path.exposed, "stock": path.numbers, "spawners": path.spawners}
+        fish = take_rows(source[self.sampled], rows)
+        if self.sampled == "stock" and self.timing:
+            m, f = take_rows(path.schedule.m, rows), take_rows(path.f_at_age, rows)
+            fish = fish * path.season.equation.alive(m, f, self.timing)
+        if self.gears():
+            fish = fish * self.selectivity(gears, dims, years)
+        binned = self.bins(values, dims, fish)
+        return binned / jnp.sum(binned, axis=1, keepdims=True)

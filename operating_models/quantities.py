@@ -1,0 +1,91 @@
+"""The quantities that an assessment reports, under a stated set of definitions."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from operating_models.arrays import Array, Scalar, Values, static_field
+from operating_models.catch_equations import Ages
+from operating_models.dynamics import Trajectory
+from operating_models.equilibrium import SteadyFishery
+from operating_models.schedule import Schedule
+from operating_models.spawning import Season
+from operating_models.stock import Rates, Stock
+
+
+class Definitions(eqx.Module):
+    """When spawners are counted, whether F is a rate, and the age of a recruit.
+
+    A truth is measured by its estimator's definitions, so that a mere difference in definition is
+    not reported as bias.
+    """
+
+    season: Season
+    female_share: Scalar
+    recruit_age: int = static_field()
+
+    @staticmethod
+    def of(stock: Stock) -> "Definitions":
+        return Definitions(stock.season, stock.biology.female_share, stock.dims.first_age)
+
+
+def steady_fishery(stock: Stock, rates: Rates) -> SteadyFishery:
+    shares = jnp.stack([fleet.share for fleet in stock.fleets])
+    return SteadyFishery(stock.season, rates.curve, rates.typical_year, shares / jnp.sum(shares))
+
+
+def quantities(
+    stock: Stock,
+    values: Values,
+    rates: Rates,
+    path: Trajectory,
+    definitions: Definitions | None = None,
+) -> dict[str, Array]:
+    """Series by year, and reference points. Recruits are NaN if younger than the first age."""
+    defined = definitions or Definitions.of(stock)
+    own, other = stock.catch_equation, defined.season.equation
+
+    def as_defined(f: Ages) -> Ages:
+        return f if own.is_rate == other.is_rate else other.f_leaving(own.escapement(f))
+
+    def ssb_of(numbers: Ages, year: Schedule, f: Ages) -> Array:
+        sexes = defined.female_share / stock.biology.female_share
+        return sexes * defined.season.ssb(numbers, year, as_defined(f))
+
+    def recruits_of(numbers: Ages) -> Array:
+        age = defined.recruit_age - stock.dims.first_age
+        return numbers[..., age] if 0 <= age < stock.dims.n_ages else numbers[..., 0] * jnp.nan
+
+    typical, schedule = rates.typical_year, path.schedule
+    best = steady_fishery(stock, rates).msy()
+    no_fishing = np.zeros(stock.dims.n_ages)
+    unfished = rates.curve.r0 * stock.season.per_recruit(typical, no_fishing)[0]
+    ssb, ssb0 = ssb_of(path.numbers, schedule, path.f_at_age), ssb_of(unfished, typical, no_fishing)
+    ssb_msy = ssb_of(best.numbers, typical, typical.f_at_age(best.fleet_f))
+    f, fmsy = as_defined(jnp.max(path.f_at_age, axis=1)), as_defined(best.f)
+    return {
+        "ssb": ssb,
+        "recruits": recruits_of(path.numbers),
+        "f": f,
+        "catch": jnp.sum(path.catch, axis=1),
+        "depletion": ssb / ssb0,
+        "biomass": jnp.sum(path.numbers * schedule.weight, axis=1),
+        "exploitable_biomass": _exploitable_biomass(path),
+        "ssb_over_msy": ssb / ssb_msy,
+        "f_over_msy": f / fmsy,
+        "ssb0": ssb0,
+        "r0": recruits_of(unfished),
+        "msy": best.catch,
+        "fmsy": fmsy,
+        "ssb_msy": ssb_msy,
+        "sigma_r": stock.recruitment.sd(values),
+    }
+
+
+def _exploitable_biomass(path: Trajectory) -> Array:
+    """Mid-year biomass under the fleets' joint selectivity, scaled to a maximum of 1."""
+    schedule = path.schedule
+    effort = jnp.where(jnp.sum(path.f, axis=1, keepdims=True) > 0, path.f, 1)
+    alive = path.numbers * path.season.equation.alive(schedule.m, path.f_at_age, 0.5)
+    selected = jnp.sum(effort * schedule.selected_biomass(alive), axis=1)
+    return selected / jnp.max(schedule.f_at_age(effort), axis=1)

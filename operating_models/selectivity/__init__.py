@@ -1,0 +1,1 @@
+"""Selectivity curves, and the gears that carry them."""

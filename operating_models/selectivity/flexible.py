@@ -1,0 +1,124 @@
+"""Selectivity with no set shape: coefficients and splines, kept smooth by penalties."""
+
+from abc import abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+
+from operating_models.arrays import (
+    Scalar,
+    Values,
+    YearAge,
+    array_field,
+    static_field,
+    yearly_field,
+)
+from operating_models.dimensions import Dimensions
+from operating_models.parts import Declared
+from operating_models.selectivity.gear import Selectivity
+from operating_models.splines import age_basis, year_basis
+
+# Scaling cancels the level of the nodes, so this penalty pins it and changes no result.
+CENTRING = 1000.0
+
+
+class FixedAtAge(Selectivity):
+    kind = "at_age"
+    proportion: YearAge = yearly_field()
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        return self.proportion
+
+
+class Flexible(Selectivity):
+    """`curvature` weighs second differences of log selectivity over age, and `dome` its falls."""
+
+    curvature: Scalar = array_field(default=0.0, kw_only=True)
+    dome: Scalar = array_field(default=0.0, kw_only=True)
+
+    @abstractmethod
+    def log_curve(self, values: Values, dims: Dimensions) -> YearAge: ...
+
+    def centring(self, values: Values, dims: Dimensions) -> Scalar:
+        return jnp.zeros(())
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        return jnp.exp(self.log_curve(values, dims))
+
+    def penalties(self, values: Values, dims: Dimensions) -> dict[str, Scalar]:
+        steps = jnp.diff(self.log_curve(values, dims), axis=1)
+        bends = jnp.sum(jnp.diff(steps, axis=1) ** 2, axis=1)
+        falls = jnp.sum(jnp.minimum(steps, 0) ** 2, axis=1)
+        return {
+            "curvature": self.curvature / dims.n_ages * dims.total(bends),
+            "dome": self.dome * dims.total(falls),
+            "centring": CENTRING * self.centring(values, dims),
+        }
+
+
+class Coefficients(Flexible):
+    """A log coefficient for each age. The plus group repeats the age below."""
+
+    kind = "coefficients"
+    centred: bool = static_field(default=True)
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        start = np.zeros(dims.n_ages - 1)
+        return {"coefficients": Declared(start, phase=2, axis="age", first=dims.first_age)}
+
+    def log_curve(self, values: Values, dims: Dimensions) -> YearAge:
+        return jnp.append(values["coefficients"], values["coefficients"][-1])[None]
+
+    def centring(self, values: Values, dims: Dimensions) -> Scalar:
+        return self.centred * jnp.mean(values["coefficients"]) ** 2
+
+
+class Spline(Flexible):
+    """A cubic spline over ages, with zero end slopes."""
+
+    kind = "spline"
+    age_nodes: int = static_field()
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return {"nodes": Declared(np.zeros(self.age_nodes), phase=2)}
+
+    def log_curve(self, values: Values, dims: Dimensions) -> YearAge:
+        return (age_basis(dims, self.age_nodes, "clamped") @ values["nodes"])[None]
+
+    def centring(self, values: Values, dims: Dimensions) -> Scalar:
+        return jnp.mean(values["nodes"]) ** 2
+
+
+class AnnualSpline(Flexible):
+    """A spline over ages for each year."""
+
+    kind = "annual_spline"
+    age_nodes: int = static_field()
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        start = np.zeros((dims.n_years, self.age_nodes))
+        return {"nodes": Declared(start, phase=2, axis="year", first=dims.first_year)}
+
+    def log_curve(self, values: Values, dims: Dimensions) -> YearAge:
+        return values["nodes"] @ age_basis(dims, self.age_nodes, "clamped").T
+
+    def centring(self, values: Values, dims: Dimensions) -> Scalar:
+        return dims.total(jnp.mean(values["nodes"], axis=1) ** 2)
+
+
+class BicubicSpline(Flexible):
+    """A natural spline over both ages and years. Its nodes have a row for each age node."""
+
+    kind = "bicubic_spline"
+    age_nodes: int = static_field()
+    year_nodes: int = static_field()
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return {"nodes": Declared(np.zeros((self.age_nodes, self.year_nodes)), phase=2)}
+
+    def log_curve(self, values: Values, dims: Dimensions) -> YearAge:
+        by_year = year_basis(dims, self.year_nodes, "natural") @ values["nodes"].T
+        return by_year @ age_basis(dims, self.age_nodes, "natural").T
+
+    def centring(self, values: Values, dims: Dimensions) -> Scalar:
+        return jnp.sum(jnp.mean(values["nodes"], axis=0) ** 2)

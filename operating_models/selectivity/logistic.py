@@ -1,0 +1,113 @@
+"""Selectivity curves built from the logistic function."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from operating_models.arrays import Array, Scalar, Values, YearAge, static_field
+from operating_models.dimensions import Dimensions
+from operating_models.parts import Declared
+from operating_models.selectivity.gear import Selectivity
+
+# Keeps the logarithm of a predicted proportion finite at ages that are never caught.
+FLOOR = 1e-10
+RECENT_YEARS = 6
+
+
+def logistic(x: Float[Array, "..."], values: Values, limb: str = "") -> Float[Array, "..."]:
+    middle, width = jnp.exp(values[f"log_a50{limb}"]), jnp.exp(values[f"log_width{limb}"])
+    return jax.nn.sigmoid((x - middle) / width)
+
+
+def declare_limb(a50: float, width: float, limb: str = "") -> dict[str, Declared]:
+    return {
+        f"log_a50{limb}": Declared(math.log(a50), phase=2),
+        f"log_width{limb}": Declared(math.log(width), phase=2),
+    }
+
+
+def _declare_rise(dims: Dimensions) -> dict[str, Declared]:
+    return declare_limb(dims.first_age + dims.n_ages / 5, 1.0)
+
+
+def _mean_with_next_year(table: YearAge, next_year: Array, dims: Dimensions) -> Array:
+    return (dims.total(table) + next_year) / (dims.n_active + 1)
+
+
+class Logistic(Selectivity):
+    """1 / (1 + exp(-(age - a50) / width))."""
+
+    kind = "logistic"
+    floor: float = static_field(default=FLOOR)
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return _declare_rise(dims)
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        return logistic(dims.ages, values)[None] + self.floor
+
+
+class DoubleLogistic(Selectivity):
+    """A rising logistic limb times a falling one."""
+
+    kind = "double_logistic"
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return _declare_rise(dims) | declare_limb(dims.last_age, 2.0, "_fall")
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        falling = 1 - logistic(dims.ages, values, "_fall")
+        return (logistic(dims.ages, values) * falling)[None] + FLOOR
+
+
+class ExponentialLogistic(Selectivity):
+    """A logistic curve that falls again at old ages when `dome` is above 0.
+
+    With `fading`, the dome shrinks evenly to nothing by the last year.
+    """
+
+    kind = "exponential_logistic"
+    fading: bool = static_field(default=False)
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return _declare_rise(dims) | {"dome": Declared(0.2, 0.0, 0.999, phase=0)}
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        left = 1 - np.arange(dims.n_years) / (dims.n_active - 1) if self.fading else np.ones(1)
+        dome: Scalar = values["dome"] * left.clip(0)[:, None]
+        x = (jnp.exp(values["log_a50"]) - dims.ages) / jnp.exp(values["log_width"])
+        return jnp.exp(dome * x - jax.nn.softplus(x)) + FLOOR
+
+
+class WeightLogistic(Selectivity):
+    """Logistic in ln(1000 weight), relative to its mean over ages and years."""
+
+    kind = "weight_logistic"
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return declare_limb(1.0, 0.1)
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        size, next_size = (jnp.log(1000 * w) for w in (weight, dims.recent(weight, RECENT_YEARS)))
+        return logistic(size / _mean_with_next_year(size, next_size, dims).mean(), values) + FLOOR
+
+
+class WeightDeviations(Selectivity):
+    """Logistic in age, raised in years when fish are heavy for their age."""
+
+    kind = "weight_deviations"
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return _declare_rise(dims) | {"weight_effect": Declared(0.0, phase=2)}
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        next_weight = dims.recent(weight, RECENT_YEARS)
+        mean = _mean_with_next_year(weight, next_weight, dims)
+        sd = jnp.sqrt(_mean_with_next_year((weight - mean) ** 2, (next_weight - mean) ** 2, dims))
+        # An age whose weight never varies has no deviations, only rounding errors.
+        varies = sd > 1e-9 * mean
+        standard = jnp.where(varies, (weight - mean) / jnp.where(varies, sd, 1), 0)
+        return (logistic(dims.ages, values) + FLOOR) * jnp.exp(values["weight_effect"] * standard)

@@ -1,0 +1,96 @@
+"""A truth: a stock with known values, and the way that it is fished and observed."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from operating_models.arrays import (
+    Array,
+    ByRow,
+    ByYear,
+    Scalar,
+    Values,
+    YearFleet,
+    array_field,
+    static_field,
+)
+from operating_models.data import Data
+from operating_models.fishing import HoldCatch
+from operating_models.history import fishing_of, history, prepare, true_catch
+from operating_models.parts import Part
+from operating_models.programs import Program
+from operating_models.stock import Stock
+
+
+class Process(Part):
+    """How replicates differ from one another.
+
+    `recruits` are "drawn" around the stock-recruit curve, or stay as "fitted". `autocorrelation`
+    is that of their errors, if not the stock's own. `hold` keeps the "f" or the "catch" of each
+    year; by default F, unless the truth's F was never set or fitted. `observation_error` scales
+    the errors of catch and indices, and at 0 also removes those of the compositions.
+    """
+
+    kind = "process"
+    recruits: Literal["drawn", "fitted"] = static_field(default="drawn")
+    hold: Literal["default", "f", "catch"] = static_field(default="default")
+    autocorrelation: Scalar | None = array_field(default=None)
+    observation_error: Scalar = array_field(default=1.0)
+
+
+class Truth(eqx.Module):
+    """What replicates are drawn from.
+
+    `design` gives the years, errors and sample sizes of the data, and which are missing. The
+    other arrays are held from the history that `values` describe.
+    """
+
+    stock: Stock
+    values: dict[str, Array]
+    design: Data
+    process: Process
+    f: YearFleet
+    recruits: ByYear
+    log_q: dict[str, Scalar]
+    index_sd: dict[str, ByRow]
+    spread: dict[str, Scalar]
+
+    @staticmethod
+    def of(
+        stock: Stock, values: Values, data: Data, process: Process | None = None, *, fitted: bool
+    ) -> "Truth":
+        """If the values were `fitted` to the data, errors are as large as the fit's residuals."""
+        return _condition(stock, dict(values), data, process or Process(), fitted=fitted)
+
+
+def condition(stock: Stock, values: Values, data: Data, process: Process, fitted: bool) -> Truth:
+    """`Truth.of`, for use inside a compiled program."""
+    hold = process.hold if process.hold != "default" else "f" if fitted else "catch"
+    by_catch = hold == "catch" and not fitted
+    fishing = (
+        HoldCatch(true_catch(stock, values, data)) if by_catch else fishing_of(stock, values, data)
+    )
+    past = history(stock, values, data, prepare(stock, data), fishing)
+    index_sd = {
+        x.name: past.indices[x.name].sd if fitted else x.stated_sd(values, data.indices[x.name])
+        for x in stock.surveys
+    }
+    spread = {
+        x.name: past.compositions[x.name].spread if fitted else x.error.stated_spread()
+        for x in stock.compositions
+    }
+    return Truth(
+        stock=stock,
+        values={name: jnp.asarray(value) for name, value in values.items()},
+        design=data,
+        process=Process(process.recruits, hold, process.autocorrelation, process.observation_error),
+        f=past.path.f,
+        recruits=past.path.numbers[:, 0],
+        log_q={name: fit.log_q for name, fit in past.indices.items()},
+        index_sd=index_sd,
+        spread=spread,
+    )
+
+
+_condition = Program(condition)
