@@ -19,8 +19,10 @@ from operating_models.errors import InputError, suggestion
 from operating_models.fishing import NearCatch
 from operating_models.history import fishing_of, history, prepare
 from operating_models.observation.composition_errors import Observed
-from operating_models.quantities import quantities
+from operating_models.quantities import Definitions, quantities
+from operating_models.simulation import Replicate
 from operating_models.stock import Stock
+from operating_models.truth import Truth
 
 # Past this ln F the catch no longer responds, so a wall turns the optimiser back.
 LARGEST_LOG_F = 3.0
@@ -69,10 +71,36 @@ class Assessment(Model):
         terms |= {penalty.name: penalty(stock, values, past) for penalty in self.penalties}
         return Evaluation(terms | self.prior_terms(values), values, past)
 
-    def quantities(self, evaluation: Evaluation) -> dict[str, Array]:
+    def quantities(
+        self, evaluation: Evaluation, near_fmsy: Scalar | None = None
+    ) -> dict[str, Array]:
         past = evaluation.history
         catchabilities = {f"{name}.q": jnp.exp(fit.log_q) for name, fit in past.indices.items()}
-        return quantities(self.stock, evaluation.values, past.rates, past.path) | catchabilities
+        stock, values = self.stock, evaluation.values
+        return quantities(stock, values, past.rates, past.path, None, near_fmsy) | catchabilities
+
+    def true_values(self, truth: Truth, replicate: Replicate) -> dict[str, Array]:
+        values, rates, path = replicate.values, replicate.rates, replicate.path
+        true = quantities(truth.stock, values, rates, path, Definitions.of(self.stock))
+        leading = [p.name for p in self.parameters if p.phase and not p.value.shape]
+        known = values | true | {"log_r0": jnp.log(true["r0"])}
+        if "log_rbar" not in values or self.dims != truth.stock.dims:
+            known.pop("log_rinit", None)
+            recruits = true["recruits"][truth.stock.dims.rows(self.dims.years)]
+            known["log_rbar"] = jnp.mean(jnp.log(recruits))
+        if jax.tree.structure(self.stock.gears) == jax.tree.structure(truth.stock.gears):
+            shared = {x.name for x in self.stock.surveys} & truth.log_q.keys()
+            true |= {f"{name}.q": jnp.exp(truth.log_q[name]) for name in shared}
+        return true | {name: known[name] for name in leading if name in known}
+
+    def with_data(self, data: Data) -> Self:
+        catch = np.max(data.catch.value, axis=0) if data.batched else data.catch.value
+        declared = self.stock.declared(catch)
+        parameters = tuple(
+            p.changed(free=declared[p.name].free) if p.name.endswith(".log_f") else p
+            for p in self.parameters
+        )
+        return dataclasses.replace(super().with_data(data), parameters=parameters)
 
     def measured_from_catch(self, evaluation: Evaluation, from_catch: Scalar = True) -> Values:
         stock, values, path = self.stock, evaluation.values, evaluation.history.path

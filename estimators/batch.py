@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from estimators.model import Model
-from operating_models.arrays import Array, Values, member
+from operating_models.arrays import Array, Values, concatenate, member
 from operating_models.data import Data
 
 _Result = TypeVar("_Result")
@@ -42,14 +42,23 @@ class Batch(eqx.Module):
         own_data, starts = jax.tree.map(
             lambda x: np.broadcast_to(x, (size, *np.shape(x))), (model.data, starts)
         )
-        return Batch(model, own_data if data is None else data, starts | dict(values or {}), horizon)
+        return Batch(
+            model, own_data if data is None else data, starts | dict(values or {}), horizon
+        )
+
+    @staticmethod
+    def joined(batches: Sequence["Batch"]) -> "Batch":
+        varied = concatenate([(batch.data, batch.values, batch.horizon) for batch in batches])
+        return Batch(batches[0].model, *varied)
 
     @property
     def size(self) -> int:
         return len(self.data.catch.value)
 
     def take(self, members: Sequence[int] | Int[Array, " n"]) -> "Batch":
-        return Batch(self.model, *member((self.data, self.values, self.horizon), np.asarray(members)))
+        return Batch(
+            self.model, *member((self.data, self.values, self.horizon), np.asarray(members))
+        )
 
     def starting_at(self, values: Values) -> "Batch":
         return Batch(self.model, self.data, self.values | dict(values), self.horizon)

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from estimators import newton
 from estimators.batch import Batch
+from estimators.curvature import curvature
 from estimators.layout import Layout, Matrix
 from estimators.model import Model
 from estimators.status import Status
@@ -15,8 +16,8 @@ from estimators.surface import inspect
 from operating_models.arrays import Array, member
 from operating_models.errors import InputError
 
-# An eigenvalue of the Hessian, scaled to a unit diagonal, below which a direction is flat.
-FLAT = 1e-8
+# A direction is flat if its curvature is below this: a standard error of 300 on a log scale.
+FLAT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -56,21 +57,23 @@ def fit(model: Model, *, phases: bool = True) -> Fit:
     one = Batch.of(model)
     with threadpool_limits(1):  # the matrices are small, and idle BLAS threads spin
         descent = newton.descend_in_phases(one, phases)
-        flat = flat_directions(descent.curvature.hessian, layout.labels)
-    point, evaluation = member(inspect(one, descent.x[None], False), 0)
+        bends = curvature(one, descent.x, False)
+        flat = flat_directions(bends.hessian, layout.labels)
+    found = member(inspect(one, descent.x[None], False), 0)
+    point = found.point
     return Fit(
         model=model,
         status=descent.status,
         objective=float(point.objective),
-        max_gradient=float(np.abs(descent.curvature.gradient).max()),
+        max_gradient=float(np.abs(bends.gradient).max()),
         n_parameters=layout.size,
         terms={name: float(term) for name, term in point.terms.items()},
         values=model.values | point.values,
         quantities=point.quantities,
-        se=descent.curvature.se,
+        se=bends.se,
         flat_directions=flat,
-        hessian=descent.curvature.hessian,
-        history=evaluation.history,
+        hessian=bends.hessian,
+        history=found.evaluation.history,
     )
 
 
@@ -78,9 +81,8 @@ def flat_directions(hessian: Matrix, labels: list[str]) -> list[list[str]]:
     """The parameters that can move together without changing the objective."""
     if not np.isfinite(hessian).all():
         return []
-    idle = np.diag(hessian) == 0
-    names, scale = np.array(labels)[~idle], np.abs(np.diag(hessian)[~idle]) ** -0.5
-    sizes, axes = np.linalg.eigh(hessian[np.ix_(~idle, ~idle)] * np.outer(scale, scale))
-    moves = [np.abs(axis * scale) for axis in axes.T[sizes < FLAT]]
-    alone = [[label] for label in np.array(labels)[idle].tolist()]
-    return alone + [names[move > 0.1 * move.max()].tolist() for move in moves]
+    idle = np.abs(hessian).max(axis=0) < FLAT
+    sizes, axes = np.linalg.eigh(hessian[np.ix_(~idle, ~idle)])
+    names, moves = np.array(labels), np.abs(axes.T[sizes < FLAT])
+    alone = [[name] for name in names[idle].tolist()]
+    return alone + [names[~idle][move > 0.1 * move.max()].tolist() for move in moves]

@@ -36,7 +36,9 @@ class Layout:
 
     @property
     def labels(self) -> list[str]:
-        return [x for p in self.estimated for x in np.array(p.labels())[p.estimated.ravel()].tolist()]
+        return [
+            x for p in self.estimated for x in np.array(p.labels())[p.estimated.ravel()].tolist()
+        ]
 
     @property
     def owners(self) -> list[str]:
@@ -49,7 +51,9 @@ class Layout:
 
     def bounds(self) -> tuple[Vector, Vector]:
         def each(bounds: list[Scalar]) -> Vector:
-            return jnp.repeat(jnp.array(bounds), np.array(self._counts), total_repeat_length=self.size)
+            return jnp.repeat(
+                jnp.array(bounds), np.array(self._counts), total_repeat_length=self.size
+            )
 
         return each([p.lower for p in self.estimated]), each([p.upper for p in self.estimated])
 
@@ -88,7 +92,9 @@ class Layout:
     def _bounded(self, x: Vector, p: Parameter) -> Vector:
         sine = self.transform == "sine"
         if all(p.bounded):
-            return p.lower + (p.upper - p.lower) * ((1 + jnp.sin(x)) / 2 if sine else jax.nn.sigmoid(x))
+            return p.lower + (p.upper - p.lower) * (
+                (1 + jnp.sin(x)) / 2 if sine else jax.nn.sigmoid(x)
+            )
         if not any(p.bounded):
             return x
         distance = jnp.sqrt(x**2 + 1) - 1 if sine else jnp.exp(x)
@@ -113,6 +119,8 @@ def _filled(p: Parameter, estimates: Vector) -> Array:
     pieces, used, at = [], 0, 0
     for estimated, run in groupby(p.estimated.ravel().tolist()):
         count = len(list(run))
-        pieces.append(estimates[used : used + count] if estimated else p.value.ravel()[at : at + count])
+        pieces.append(
+            estimates[used : used + count] if estimated else p.value.ravel()[at : at + count]
+        )
         used, at = used + count * estimated, at + count
     return jnp.concatenate(pieces).reshape(p.value.shape)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators.parameters import Parameter
-from operating_models.arrays import Array, Scalar, Values
+from operating_models.arrays import Array, Scalar, Values, member
 from operating_models.data import Data
 from operating_models.dimensions import Dimensions
 from operating_models.errors import InputError, suggestion
+from operating_models.simulation import Replicate
+from operating_models.truth import Truth
 
 
 class Evaluation(eqx.Module):
@@ -50,8 +52,24 @@ class Model(eqx.Module):
     def evaluate(self, values: Values, prepared: Any, from_catch: Scalar = False) -> Evaluation: ...
 
     @abstractmethod
-    def quantities(self, evaluation: Evaluation) -> dict[str, Array]:
-        """What the model reports: series by year, and reference points."""
+    def quantities(
+        self, evaluation: Evaluation, near_fmsy: Scalar | None = None
+    ) -> dict[str, Array]:
+        """What the model reports: series by year, and reference points, `fmsy` among them."""
+
+    @abstractmethod
+    def true_values(self, truth: Truth, replicate: Replicate) -> dict[str, Array]:
+        """What a replicate's quantities and parameters truly are, as this model defines them.
+
+        Series cover the truth's years. What has no counterpart in the truth is left out.
+        """
+
+    def with_data(self, data: Data) -> Self:
+        """The same model for other data of the same series and years.
+
+        Given a batch of data sets, it keeps the first and is ready for any of them.
+        """
+        return dataclasses.replace(self, data=member(data, 0) if data.batched else data)
 
     def measured_from_catch(self, evaluation: Evaluation, from_catch: Scalar = True) -> Values:
         """The values that give this evaluation under `from_catch`."""

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from estimators.batch import Batch
+from estimators.curvature import Curvature, rough_curvature
 from estimators.layout import Layout, Vector
 from estimators.status import Status
-from estimators.surface import Curvature, curvature, inspect, locate
-from operating_models.arrays import Array, member
+from estimators.surface import inspect, pack
+from operating_models.arrays import Array
 from operating_models.recruitment import SPREAD_PARAMETERS
 
 MAX_STEPS = 400
@@ -39,7 +40,7 @@ def descend(
     moving = np.ones(len(x), bool) if moving is None else moving
     damping, status = 1e-3, Status.STEP_LIMIT
     for steps in range(MAX_STEPS + 1):
-        here = member(curvature(one, x[None], from_catch), 0)
+        here = rough_curvature(one, x, from_catch)
         gradient, hessian = here.gradient[moving], here.hessian[np.ix_(moving, moving)]
         if not (np.isfinite(here.objective) and np.isfinite(hessian).all()):
             return Descent(x, here, Status.NOT_FINITE, steps)
@@ -53,7 +54,7 @@ def descend(
             trial = x.copy()
             trial[moving] += axes @ along
             if np.abs(trial - x).max() <= _LONGEST_STEP:
-                gain = here.objective - inspect(one, trial[None], from_catch)[0].objective[0]
+                gain = here.objective - inspect(one, trial[None], from_catch).point.objective[0]
                 expected = -(slopes @ along + 0.5 * sizes @ along**2)
                 if gain > 0.1 * expected - 100 * rounding:
                     break
@@ -70,7 +71,7 @@ def descend(
 
 def descend_in_phases(one: Batch, phases: bool = True) -> Descent:
     """From the member's own values, freeing parameters phase by phase. F is in plain terms."""
-    x = locate(one, False)[0]
+    x = pack(one)[0]
     if phases:
         layout = Layout(one.model.parameters)
         # Freed while the deviations are held small, their SD would collapse towards 0.

@@ -41,7 +41,14 @@ def bfgs_init(size: int) -> BfgsState:
     """The first step has length 0, so that the gradient is compiled only once, in the loop."""
     zeros, count = jnp.zeros(size), jnp.zeros((), int)
     return BfgsState(
-        zeros, jnp.array(jnp.inf), zeros, jnp.eye(size), zeros, jnp.ones(()), count + _RUNNING, count
+        zeros,
+        jnp.array(jnp.inf),
+        zeros,
+        jnp.eye(size),
+        zeros,
+        jnp.ones(()),
+        count + _RUNNING,
+        count,
     )
 
 

@@ -10,20 +10,25 @@ from jaxtyping import Bool, Float, Int
 
 from estimators import newton
 from estimators.batch import Batch
-from estimators.layout import Matrix, Vector
+from estimators.curvature import curvatures, inverse_root, rough_curvature
+from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
-from estimators.surface import Point, Surface, curvature, inspect, locate
-from estimators.whitening import PILOTS, whitening
+from estimators.surface import Point, Surface, Vectors, inspect, locate
 from operating_models.arrays import Array, Scalar, concatenate, member
-from operating_models.programs import Program
+from operating_models.programs import program
+from operating_models.recruitment import SPREAD_PARAMETERS
+
+PILOTS = 8
+_CLOSE = 0.1
 
 
 class Estimates(eqx.Module):
     """The fits of a batch, failed ones too. Every array has a leading axis of members.
 
-    `se` covers values and quantities, and is empty if standard errors were not asked for.
+    `max_gradient` is the steepest whitened slope. `se` covers values and quantities, and is empty
+    if standard errors were not asked for.
     """
 
     status: Int[Array, " member"]
@@ -41,7 +46,9 @@ class Estimates(eqx.Module):
         return self.status == Status.CONVERGED
 
     @staticmethod
-    def at(point: Point, status: Array, gradient: Vector, count: Array, retried: bool) -> "Estimates":
+    def at(
+        point: Point, status: Array, gradient: Vector, count: Array, retried: bool
+    ) -> "Estimates":
         steepest = abs(gradient).max(axis=-1)
         return Estimates(
             *(status, point.objective, steepest, count, np.full(np.shape(status), retried)),
@@ -67,7 +74,6 @@ class FitOptions:
 def minimise(
     model: Model,
     root: Matrix,
-    inverse_root: Matrix,
     from_catch: Scalar,
     tolerance: Scalar,
     limit: Array,
@@ -86,10 +92,10 @@ def minimise(
         end = with_optax(optimiser, objective, len(start), tolerance, limit)
     x = start + root @ end.z
     point = surface.point(surface.evaluate(x))
-    return Estimates.at(point, end.status, end.gradient @ inverse_root, end.evaluations, False), x
+    return Estimates.at(point, end.status, end.gradient, end.evaluations, False), x
 
 
-@Program
+@program(hot=True)
 def minimise_batch(batch: Batch, *settings: Array, optimiser: Any) -> tuple[Estimates, Array]:
     return batch.map(lambda model: minimise(model, *settings, optimiser))
 
@@ -108,8 +114,9 @@ class Refitter:
 
     def __init__(self, pilot: Batch, options: FitOptions, distant: bool = False) -> None:
         self.options = options
-        self._root = _with_inverse(whitening(pilot))
-        self._early_root = _with_inverse(whitening(pilot.relaxed(), False)) if distant else None
+        self.root = whitening(pilot, True)
+        stages = (pilot.relaxed(), pilot) if distant else ()
+        self._early_roots = [whitening(stage, False, hold_spread=True) for stage in stages]
 
     @staticmethod
     def from_afar(batch: Batch, options: FitOptions) -> tuple["Refitter", dict[str, Array]]:
@@ -119,51 +126,64 @@ class Refitter:
             descent = newton.descend_in_phases(one)
             if descent.status == Status.CONVERGED:
                 break
-        values = inspect(one, descent.x[None], False)[0].values
+        values = inspect(one, descent.x[None], False).point.values
         return Refitter(one.starting_at(values), options, distant=True), member(values, 0)
 
     def __call__(self, batch: Batch) -> Estimates:
         options, near = self.options, batch
-        if self._early_root is not None:
-            # Measuring F from the catch goes astray from afar, so come close in plain terms.
-            early, _ = self._minimise(batch.relaxed(), self._early_root, False, 0.1)
+        # Measuring F from the catch goes astray from afar, so come close in plain terms.
+        for relaxed, root in zip((True, False), self._early_roots, strict=False):
+            early, _ = self._minimise(near.relaxed() if relaxed else near, root, False, _CLOSE)
             near = batch.starting_at(early.values)
         estimates, x = jax.tree.map(
-            np.array, self._minimise(near, self._root, True, options.tolerance)
+            np.array, self._minimise(near, self.root, True, options.tolerance)
         )
         if options.retry:
             for i in np.flatnonzero(~estimates.converged):
-                again = _retry(batch.take([i]), x[i])
+                again = _retry(batch.take([i]), x[i], self.root)
                 for whole, part in zip(*map(jax.tree.leaves, ((estimates, x), again)), strict=True):
                     whole[i] = part[0]
         if not options.standard_errors:
             return estimates
-        return eqx.tree_at(lambda x: x.se, estimates, _standard_errors(batch, x))
+        return eqx.tree_at(
+            lambda x: x.se,
+            estimates,
+            _standard_errors(batch, x, estimates.quantities["fmsy"], self.root),
+        )
 
     def _minimise(
-        self, batch: Batch, roots: tuple[Matrix, Matrix], from_catch: bool, tolerance: float
+        self, batch: Batch, root: Matrix, from_catch: bool, tolerance: float
     ) -> tuple[Estimates, Array]:
         limit, optimiser = self.options.max_steps, self.options.optimiser
-        return minimise_batch(batch, *roots, from_catch, tolerance, limit, optimiser=optimiser)
+        return minimise_batch(batch, root, from_catch, tolerance, limit, optimiser=optimiser)
 
 
-def _with_inverse(root: Matrix) -> tuple[Matrix, Matrix]:
-    return root, np.linalg.inv(root)
+def whitening(pilot: Batch, from_catch: bool, hold_spread: bool = False) -> Matrix:
+    """The inverse root of the first few members' mean Hessian."""
+    members = [pilot.take([i]) for i in range(min(PILOTS, pilot.size))]
+    hessians = [rough_curvature(x, locate(x, from_catch)[0], from_catch).hessian for x in members]
+    finite = [hessian for hessian in hessians if np.isfinite(hessian).all()]
+    owners = Layout(pilot.model.parameters).owners
+    hessian = np.mean(finite, axis=0) if finite else np.eye(len(owners))
+    moving = ~(np.isin(owners, SPREAD_PARAMETERS) & hold_spread)
+    block, root = np.ix_(moving, moving), np.zeros_like(hessian)
+    root[block] = inverse_root(hessian[block])
+    return root
 
 
-def _retry(one: Batch, stopped: Vector) -> tuple[Estimates, Array]:
+def _retry(one: Batch, stopped: Vector, root: Matrix) -> tuple[Estimates, Vectors]:
     """Newton's method from where the member stopped; failing that, in phases from its start."""
     descent, from_catch = newton.descend(one, stopped, True), True
     if descent.status != Status.CONVERGED:
         descent, from_catch = newton.descend_in_phases(one), False
-    point, _ = inspect(one, descent.x[None], from_catch)
+    found = inspect(one, descent.x[None], from_catch)
     status, steps = np.array([descent.status]), np.array([descent.steps])
-    estimates = Estimates.at(point, status, descent.curvature.gradient[None], steps, True)
-    return estimates, descent.x[None] if from_catch else locate(one.starting_at(point.values), True)
+    gradient = rough_curvature(one, found.from_catch[0], True).gradient[None] @ root
+    return Estimates.at(found.point, status, gradient, steps, True), found.from_catch
 
 
-def _standard_errors(batch: Batch, x: Float[Array, "member parameter"]) -> dict[str, Array]:
+def _standard_errors(batch: Batch, x: Vectors, fmsy: Array, root: Matrix) -> dict[str, Array]:
     step = hessians_at_once(batch.size)
     groups = np.arange(-(-batch.size // step) * step).clip(max=batch.size - 1).reshape(-1, step)
-    errors = concatenate([curvature(batch.take(group), x[group], True).se for group in groups])
-    return member(errors, slice(batch.size))
+    errors = [curvatures(batch.take(i), x[i], fmsy[i], root, True).se for i in groups]
+    return member(concatenate(errors), slice(batch.size))

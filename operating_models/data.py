@@ -64,6 +64,11 @@ class Data(eqx.Module):
     indices: dict[str, IndexData] = eqx.field(default_factory=dict)
     compositions: dict[str, CompositionData] = eqx.field(default_factory=dict)
 
+    @property
+    def batched(self) -> bool:
+        """Whether every array has a leading axis of replicates."""
+        return self.catch.value.ndim == 3
+
     def until(self, last_year: Scalar, first_year: int) -> "Data":
         """The data as they stood in `last_year`. `first_year` is that of the catch."""
         known = first_year + np.arange(len(self.catch.value)) <= last_year

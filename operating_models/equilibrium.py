@@ -15,9 +15,12 @@ from operating_models.stock_recruit import Curve
 
 _SPLIT_ROUNDS = 8
 _GRID_POINTS = 12
-_GRID_ROUNDS = 5
+_GRID_ROUNDS = 4
+_NEWTON_STEPS = 3
 _SMALLEST_F = 1e-4
 _STEP = 1e-3
+
+Goal = Callable[["SteadyFishery", Scalar], Scalar]
 
 
 class Equilibrium(eqx.Module):
@@ -42,12 +45,17 @@ class SteadyFishery(eqx.Module):
     def at(self, f: Scalar) -> Equilibrium:
         """The equilibrium where the largest F at age is `f`. Past the crash, the stock is 0."""
         signed = self._signed(f)
-        stock = jax.tree.map(lambda x: jnp.maximum(x, 0), (signed.numbers, signed.ssb, signed.catch))
+        stock = jax.tree.map(
+            lambda x: jnp.maximum(x, 0), (signed.numbers, signed.ssb, signed.catch)
+        )
         return Equilibrium(signed.f, signed.fleet_f, *stock, signed.spr)
 
-    def msy(self) -> Equilibrium:
-        """If yield rises without end, this is the equilibrium at the largest F allowed."""
-        return self.at(self._best(lambda fishery, f: fishery._signed(f).catch))
+    def msy(self, near: Scalar | None = None) -> Equilibrium:
+        """If yield rises without end, this is the equilibrium at the largest F allowed.
+
+        `near` is the FMSY of a stock that is all but the same, and saves the search.
+        """
+        return self.at(self._best(lambda fishery, f: fishery._signed(f).catch, near))
 
     def at_spr(self, ratio: Scalar) -> Equilibrium:
         """The equilibrium at a given spawning potential ratio."""
@@ -77,29 +85,26 @@ class SteadyFishery(eqx.Module):
         catch = recruits * jnp.sum(fleet_f * biomass)
         return Equilibrium(jnp.asarray(f), fleet_f, recruits * numbers, recruits * ssb, catch, spr)
 
-    def _best(self, goal: Callable[["SteadyFishery", Scalar], Scalar]) -> Scalar:
-        """The F that maximises `goal`: ever finer grids in ln F, then one Newton step.
-
-        Only the Newton step is differentiated, which gives the implicit function's derivative.
-        """
+    def _best(self, goal: Goal, near: Scalar | None = None) -> Scalar:
+        """The F that maximises `goal`: ever finer grids in ln F, then Newton steps."""
         limits = np.log([_SMALLEST_F, self.season.equation.largest_f])
 
         def goals(fishery: SteadyFishery, log_f: Float[Array, " n"]) -> Float[Array, " n"]:
             return jax.vmap(lambda x: goal(fishery, jnp.exp(x)))(log_f)
 
-        frozen = jax.lax.stop_gradient(self)
-
         def narrow(_: int, span: Float[Array, " 2"]) -> Float[Array, " 2"]:
             grid = span[0] + (span[1] - span[0]) * np.linspace(0, 1, _GRID_POINTS)
-            best = grid[jnp.argmax(jnp.nan_to_num(goals(frozen, grid), nan=-jnp.inf))]
+            heights = jnp.nan_to_num(goals(jax.lax.stop_gradient(self), grid), nan=-jnp.inf)
+            best = grid[jnp.argmax(heights)]
             return jnp.clip(best + (grid[1] - grid[0]) * np.array([-1, 1]), *limits)
 
-        near = jnp.mean(jax.lax.fori_loop(0, _GRID_ROUNDS, narrow, jnp.asarray(limits)))
-        below, here, above = goals(self, near + _STEP * np.array([-1.0, 0, 1]))
-        bend = jax.lax.stop_gradient(above - 2 * here + below)
-        step = -0.5 * _STEP * (above - below) / jnp.where(bend < 0, bend, -1)
-        peaked = (bend < 0) & (jnp.abs(step) < 0.01)
-        end = jnp.where(near > limits.mean(), limits[1], limits[0])
-        beside_end = jnp.abs(near - end) < 0.01
-        best = jnp.where(peaked, near + step, jnp.where(beside_end, end, near))
-        return jnp.exp(jnp.clip(best, *limits))
+        def polish(_: int, log_f: Scalar) -> Scalar:
+            below, here, above = goals(self, log_f + _STEP * np.array([-1.0, 0, 1]))
+            bend = jnp.minimum(above - 2 * here + below, -1e-300)
+            step = jnp.nan_to_num(-0.5 * _STEP * (above - below) / bend)
+            return jnp.clip(log_f + jnp.clip(step, -0.02, 0.02), *limits)
+
+        if near is not None:
+            return jnp.exp(polish(0, jnp.log(near)))
+        span = jax.lax.fori_loop(0, _GRID_ROUNDS, narrow, jnp.asarray(limits))
+        return jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, polish, jnp.mean(span)))

@@ -51,8 +51,14 @@ def _declare_older_ages(dims: Dimensions, phase: int) -> Declared:
 
 
 class UnfishedStart(InitialState):
+    """`idle_rinit` keeps a `log_rinit` that has no effect: iSCAM counts it, and its prior."""
+
     kind = "unfished"
     sets_recruits = True
+    idle_rinit: bool = static_field(default=False)
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        return {"log_rinit": Declared(10.0, -10.0, 30.0)} if self.idle_rinit else {}
 
     def numbers(self, values: Values, setting: Setting) -> AtAge:
         return setting.curve.r0 * survivorship(jnp.exp(-setting.typical_year.m))

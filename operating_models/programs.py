@@ -1,5 +1,8 @@
 """Compiled programs that take and return NumPy arrays, with the time spent compiling them."""
 
+import contextlib
+import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -28,11 +31,12 @@ compilations = _Ledger()
 class Program(Generic[_Result]):
     """`function`, compiled in float64 once for each structure of its arguments.
 
-    Positional arguments are trees of arrays. Keyword arguments are part of the structure.
+    Positional arguments are trees of arrays. Keyword arguments are part of the structure. A `hot`
+    program runs long enough to repay the compiler's full effort.
     """
 
-    def __init__(self, function: Callable[..., _Result]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., _Result], hot: bool = False) -> None:
+        self.function, self.hot = function, hot
         self._compiled: dict[Hashable, Any] = {}
 
     @float64
@@ -40,7 +44,7 @@ class Program(Generic[_Result]):
         leaves, tree = jax.tree.flatten(arrays)
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (tree, shapes, tuple(options.items()), jax.config.values["jax_default_device"])
+        key = (tree, shapes, tuple(options.items()), jax.config.jax_default_device)
         if key not in self._compiled:
             with compilations.lock:
                 if key not in self._compiled:
@@ -53,7 +57,31 @@ class Program(Generic[_Result]):
 
         flat.__name__ = self.function.__name__
         started = time.perf_counter()
-        compiled = jax.jit(flat).lower(*leaves).compile()
+        compiled = jax.jit(flat).lower(*leaves).compile(_compiler_options(self.hot))
         compilations.seconds += time.perf_counter() - started
         compilations.count += 1
         return compiled
+
+
+def program(hot: bool = False) -> Callable[[Callable[..., _Result]], Program[_Result]]:
+    return lambda function: Program(function, hot)
+
+
+def _compiler_options(hot: bool) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    effort = 3 if hot and not os.environ.get("SHOAL_QUICK_COMPILE") else 1
+    return _cpu_options() | {"xla_backend_optimization_level": effort}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile these many small kernels in half the time, and run them no
+    slower. Options come and go between releases, so each is tried first."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    known = {}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(0.0).compile({name: value})
+            known[name] = value
+    return known

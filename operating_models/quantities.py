@@ -40,6 +40,7 @@ def quantities(
     rates: Rates,
     path: Trajectory,
     definitions: Definitions | None = None,
+    near_fmsy: Scalar | None = None,
 ) -> dict[str, Array]:
     """Series by year, and reference points. Recruits are NaN if younger than the first age."""
     defined = definitions or Definitions.of(stock)
@@ -57,7 +58,7 @@ def quantities(
         return numbers[..., age] if 0 <= age < stock.dims.n_ages else numbers[..., 0] * jnp.nan
 
     typical, schedule = rates.typical_year, path.schedule
-    best = steady_fishery(stock, rates).msy()
+    best = steady_fishery(stock, rates).msy(near_fmsy)
     no_fishing = np.zeros(stock.dims.n_ages)
     unfished = rates.curve.r0 * stock.season.per_recruit(typical, no_fishing)[0]
     ssb, ssb0 = ssb_of(path.numbers, schedule, path.f_at_age), ssb_of(unfished, typical, no_fishing)

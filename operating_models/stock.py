@@ -75,7 +75,9 @@ class Stock(Part):
                     raise InputError(f"there are {count} of {group[0].kind} '{name}'")
         known = [gear.name for gear in self.gears]
         wanted = [(fleet.name, fleet.gear or fleet.name) for fleet in self.fleets]
-        wanted += [(x.name, gear) for x in (*self.surveys, *self.compositions) for gear in x.gears()]
+        wanted += [
+            (x.name, gear) for x in (*self.surveys, *self.compositions) for gear in x.gears()
+        ]
         for user, gear in wanted:
             if gear not in known:
                 hint = suggestion(gear, known)

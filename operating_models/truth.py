@@ -55,6 +55,7 @@ class Truth(eqx.Module):
     log_q: dict[str, Scalar]
     index_sd: dict[str, ByRow]
     spread: dict[str, Scalar]
+    fitted: bool = static_field()
 
     @staticmethod
     def of(
@@ -90,6 +91,7 @@ def condition(stock: Stock, values: Values, data: Data, process: Process, fitted
         log_q={name: fit.log_q for name, fit in past.indices.items()},
         index_sd=index_sd,
         spread=spread,
+        fitted=fitted,
     )
 
 

@@ -65,11 +65,11 @@ def read_iscam(data_file: Path, control_file: Path) -> Assessment:
 
     curve = control[2].choice({1: BevertonHolt, 2: Ricker})()
     _check_leading(dict(zip(names, rows, strict=False)), isinstance(curve, Ricker), settings)
-    recruitment = FreeRecruitment(curve, spread="partition", fit_curve=settings["log_r0"]["phase"] > 0)
+    recruitment = FreeRecruitment(
+        curve, spread="partition", fit_curve=settings["log_r0"]["phase"] > 0
+    )
     initial = FreeStart(level="log_rinit" if "log_rinit" in settings else "log_rbar")
     unfished = control[5].choice({0: False, 1: True})
-    if unfished:
-        settings.pop("log_rinit", None)
     mortality = Mortality()
     if (phase := control[10].whole()) > 0:
         walk = MortalityWalk(control[12].whole(2, given.dims.n_years), control[11].positive())
@@ -82,7 +82,7 @@ def read_iscam(data_file: Path, control_file: Path) -> Assessment:
         dims=given.dims,
         biology=dataclasses.replace(given.biology, spawn_time=float(control[13].between(0, 1))),
         recruitment=recruitment,
-        initial=UnfishedStart() if unfished else initial,
+        initial=UnfishedStart("log_rinit" in settings) if unfished else initial,
         gears=gears,
         fleets=tuple(Fleet(gear_name(k + 1), share=shares[k] / shares.sum()) for k in fished),
         mortality=mortality,
@@ -163,7 +163,9 @@ def _selectivity(code: int, column: Numbers, dims: Dimensions, whose: str) -> Se
     return flexible.BicubicSpline(age_nodes, year_nodes, **weights)
 
 
-def _read_catchability(stream: Stream, given: IscamData) -> tuple[tuple[Survey, ...], list[Penalty]]:
+def _read_catchability(
+    stream: Stream, given: IscamData
+) -> tuple[tuple[Survey, ...], list[Penalty]]:
     count = stream.read("the number of surveys")
     count.require(float(count) == len(given.surveys), f"{len(given.surveys)}, as in the data file")
     table = stream.read("the catchability priors", 3, len(given.surveys))

@@ -113,7 +113,9 @@ def _read_surveys(
         index = rows[:, 1].called(f"the index of {what}")
         index.require((index.values > 0) | (weight == 0), "above 0")
         timing = rows[:, 4].called(f"the timing of {what}").between(0, 1)
-        series = IndexData(years, np.where(index.values > 0, index.values, np.nan), 1, weight, timing)
+        series = IndexData(
+            years, np.where(index.values > 0, index.values, np.nan), 1, weight, timing
+        )
         surveys.append((Survey(f"survey{i + 1}", gear, others, units[i]), series))
     return surveys
 
@@ -149,7 +151,9 @@ def _read_weights(stream: Stream, dims: Dimensions, growth: Numbers, allometry: 
         if year in years[:i]:
             rows[i].fail(f"weights are given twice for {year}")
     with np.errstate(all="ignore"):
-        curve = allometry.values[0] * von_bertalanffy(dims.ages, *growth.values) ** allometry.values[1]
+        curve = (
+            allometry.values[0] * von_bertalanffy(dims.ages, *growth.values) ** allometry.values[1]
+        )
     weight = np.tile(curve, (dims.n_years + 1, 1))
     weight[dims.rows(years)] = rows[:, 1:].called("weight at age").not_negative()
     if not (np.isfinite(weight) & (weight >= 0)).all() or not weight.any(axis=1).all():

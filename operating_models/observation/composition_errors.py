@@ -54,7 +54,9 @@ def _observed(
         return Observed(pooled, jnp.log(pooled), pooling.kept, size, pooling)
     used = sampled[:, None] & ((proportions > 0) | keep_zeros)
     proportions = jnp.where(used, proportions, 1)
-    return Observed(proportions, jnp.log(jnp.where(proportions > 0, proportions, 1)), used, size, None)
+    return Observed(
+        proportions, jnp.log(jnp.where(proportions > 0, proportions, 1)), used, size, None
+    )
 
 
 def multinomial(key: RandomKey, proportions: Bins, size: Scalar) -> Bins:

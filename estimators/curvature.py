@@ -1,0 +1,113 @@
+"""Hessians and standard errors.
+
+The Hessian comes from differences of the exact gradient, as in ADMB and TMB. Steps are taken along
+whitened directions, where one step size suits them all and the error is about 1e-5. On a CPU this
+runs three times as fast as forward-over-reverse differentiation, and compiles in half the time.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from estimators.batch import Batch
+from estimators.layout import Matrix, Vector
+from estimators.model import Model
+from estimators.surface import Surface, Vectors, inspect
+from operating_models.arrays import Array, Scalar, member
+from operating_models.programs import program
+
+_STEP = 1e-5
+_LANES_ON_CPU = 32
+# Added to the whitened Hessian, so that a flat direction spoils only what depends on it.
+_RIDGE = 1e-5
+# A quantity has no standard error if more than this share of its gradient is in flat directions.
+_FLAT_SHARE = 1e-2
+# No direction is taken to have a standard error above 1 / sqrt(this), however flat it looks.
+_LEAST_CURVATURE = 0.25
+
+
+class Curvature(eqx.Module):
+    """`se` covers values and quantities. It is NaN for what the data say nothing about."""
+
+    objective: Scalar
+    gradient: Vector
+    hessian: Matrix
+    se: dict[str, Array]
+
+
+def inverse_root(hessian: Matrix) -> Matrix:
+    """The symmetric inverse square root, with every curvature made positive and not too small."""
+    sizes, axes = np.linalg.eigh(hessian)
+    return (axes / np.sqrt(np.maximum(np.abs(sizes), _LEAST_CURVATURE))) @ axes.T
+
+
+def whitened_curvature(surface: Surface, x: Vector, root: Matrix, fmsy: Scalar) -> Curvature:
+    """The Hessian is that of z, for x + root z. `fmsy` is its value at x."""
+    shapes = []
+
+    def reporting(x: Vector) -> tuple[Scalar, Array]:
+        point = surface.point(surface.evaluate(x), fmsy)
+        reported, unflatten = ravel_pytree(point.quantities | point.values)
+        shapes.append(unflatten)
+        return point.objective, reported
+
+    count = len(x) + 1
+    groups = -(-count // _LANES_ON_CPU) if jax.default_backend() == "cpu" else 1
+    lanes = -(-count // groups)
+    points = x + _STEP * jnp.pad(root.T, ((1, groups * lanes - count), (0, 0)))
+    results = jax.lax.map(
+        jax.vmap(jax.value_and_grad(reporting, has_aux=True)), points.reshape(groups, lanes, -1)
+    )
+    (objective, reported), gradient = jax.tree.map(
+        lambda table: table.reshape(-1, *table.shape[2:])[:count], results
+    )
+    hessian = (gradient[1:] - gradient[0]) @ root / _STEP
+    hessian = (hessian + hessian.T) / 2
+    errors = delta_method(hessian, (reported[1:] - reported[0]) / _STEP)
+    return Curvature(objective[0], gradient[0], hessian, shapes[0](errors))
+
+
+def delta_method(
+    hessian: Matrix, slopes: Float[Array, "parameter quantity"]
+) -> Float[Array, " quantity"]:
+    """Standard errors from a whitened Hessian: all NaN if it is not that of a minimum."""
+    factor = jnp.linalg.cholesky(hessian + _RIDGE * jnp.eye(len(hessian)))
+    variance = jnp.sum(solve_triangular(factor, slopes, lower=True) ** 2, axis=0)
+    flat = variance * _RIDGE > _FLAT_SHARE * jnp.sum(slopes**2, axis=0)
+    return jnp.where(flat, jnp.nan, jnp.sqrt(variance))
+
+
+@program(hot=True)
+def curvatures(
+    batch: Batch, x: Vectors, fmsy: Array, root: Matrix, from_catch: Scalar
+) -> Curvature:
+    def one(model: Model, x: Vector, fmsy: Scalar) -> Curvature:
+        return whitened_curvature(Surface(model, from_catch), x, root, fmsy)
+
+    return batch.map(one, x, fmsy)
+
+
+def rough_curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:
+    """Of a batch of one, good enough for a Newton step. Its standard errors are not to be used."""
+    return _unwhitened(one, x, np.ones(1), np.eye(len(x)) / 100, from_catch)
+
+
+def curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:
+    """Of a batch of one, with the Hessian of x itself."""
+    rough = rough_curvature(one, x, from_catch)
+    if not np.isfinite(rough.hessian).all():
+        return rough
+    fmsy = inspect(one, x[None], from_catch).point.quantities["fmsy"]
+    return _unwhitened(one, x, fmsy, inverse_root(rough.hessian), from_catch)
+
+
+def _unwhitened(one: Batch, x: Vector, fmsy: Array, root: Matrix, from_catch: bool) -> Curvature:
+    found = member(curvatures(one, x[None], fmsy, root, from_catch), 0)
+    inverse = np.linalg.inv(root)
+    with np.errstate(invalid="ignore", over="ignore"):
+        hessian = inverse @ found.hessian @ inverse
+    return Curvature(found.objective, found.gradient, hessian, found.se)

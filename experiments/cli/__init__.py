@@ -1,0 +1,45 @@
+"""The `shoal` command. Its modules import JAX only once a command runs."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+
+from cyclopts import App, CycloptsError
+
+COMMANDS = ("demo", "fit", "simtest", "sample", "project", "run", "convert", "report")
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    app = App(
+        name="shoal",
+        help="Simulate fish stocks, refit their assessments and test harvest rules.",
+        version=lambda: metadata.version("shoal-mse"),
+        result_action="return_value",
+    )
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"experiments.cli.{name}"):
+            app.command(
+                getattr(importlib.import_module(f"experiments.cli.{name}"), name), name=name
+            )
+    try:
+        return app(arguments, exit_on_error=False, print_error=False) or 0
+    except KeyboardInterrupt:
+        print("shoal: interrupted. The same command resumes a run of replicates.", file=sys.stderr)
+        return INTERRUPTED
+    except (CycloptsError, OSError) as error:
+        return _refuse(error)
+    except ValueError as error:
+        from operating_models.errors import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        return _refuse(error)
+
+
+def _refuse(error: Exception) -> int:
+    print(f"shoal: error: {error}", file=sys.stderr)
+    return BAD_INPUT

@@ -1,0 +1,60 @@
+"""One self-contained HTML file from a set of results."""
+
+import base64
+import html
+import importlib
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from experiments.output import plain, write_text
+from experiments.report.page import Page
+from experiments.results import Results
+
+
+def page_of(results: Results) -> Page:
+    """Each kind of result has a module of its name here, with a function `page`."""
+    return importlib.import_module(f"experiments.report.{results.kind}").page(results)
+
+
+def render(results: Results) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("experiments.report", "."), autoescape=True
+    )
+    environment.filters.update(image=_image, cell=_cell)
+    attributes = results.attributes() | results.arrays.attrs
+    return environment.get_template("report.html.jinja").render(
+        page=page_of(results),
+        warnings=results.warnings,
+        versions=json.loads(attributes["versions"]),
+        device=attributes["device"],
+    )
+
+
+def write_report(results: Results, path: Path) -> None:
+    write_text(path, render(results))
+
+
+def notebook_html(results: Results) -> str:
+    """The report in a frame, so that its styles stay out of the notebook's."""
+    return f'<iframe style="width:100%;height:40em;border:0" srcdoc="{html.escape(render(results))}"></iframe>'
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _cell(value: Any) -> str:
+    value = plain(value)
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if value and not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.2e}"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value) or 1)))}f}"

@@ -1,0 +1,127 @@
+"""Results: what a command found, in memory and as a folder of files."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from experiments.output import Table, make_folder, plain, replacing, write_summary, write_table
+from operating_models.errors import InputError
+
+FORMAT_VERSION = 1
+RESULTS_FILE = "results.h5"
+
+
+@dataclass
+class Results:
+    """`kind` names the report. `summary` is summary.json, and each of `tables` is a CSV file.
+
+    `arrays` is results.h5, with named dimensions. `warnings` head the report.
+    """
+
+    kind: str
+    summary: dict[str, Any]
+    tables: dict[str, Table]
+    arrays: xr.DataTree
+    warnings: list[str] = field(default_factory=list)
+
+    def attributes(self) -> dict[str, Any]:
+        """What results.h5 holds beside its arrays."""
+        return provenance(self.kind) | {
+            "summary": json.dumps(plain(self.summary)),
+            "warnings": json.dumps(self.warnings),
+        }
+
+    def save(self, folder: Path | str, report: bool = True) -> None:
+        """Write results.h5, summary.json, the tables and report.html."""
+        folder = make_folder(Path(folder))
+        arrays = self.arrays.copy()
+        arrays.attrs = arrays.attrs | self.attributes()
+        arrays["tables"] = text_group(
+            {name: json.dumps(plain(x)) for name, x in self.tables.items()}
+        )
+        with replacing(folder / RESULTS_FILE) as scratch:
+            arrays.to_netcdf(scratch, engine="h5netcdf")
+        self.save_summaries(folder, report)
+
+    def save_summaries(self, folder: Path, report: bool = True) -> None:
+        """Write everything but results.h5."""
+        write_summary(folder, self.summary | {"warnings": self.warnings})
+        for name, rows in self.tables.items():
+            write_table(folder / f"{name}.csv", rows)
+        if report:
+            from experiments.report.build import write_report  # Matplotlib is slow to import
+
+            write_report(self, folder / "report.html")
+
+    def _repr_html_(self) -> str:
+        from experiments.report.build import notebook_html
+
+        return notebook_html(self)
+
+
+def provenance(kind: str) -> dict[str, Any]:
+    import jax
+
+    versions = {}
+    for package in ("shoal-mse", "jax", "jaxlib", "equinox", "numpy"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "not installed"
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "versions": json.dumps(versions),
+        "device": jax.devices()[0].device_kind,
+    }
+
+
+def text_group(texts: Mapping[str, str]) -> xr.DataTree:
+    """Named texts, such as the input files, as a group of results.h5."""
+    names, contents = (np.array(list(x), object) for x in (texts.keys(), texts.values()))
+    if not texts:
+        return xr.DataTree()
+    return xr.DataTree(xr.Dataset({"text": ("file", contents)}, {"file": names}))
+
+
+def texts_of(arrays: xr.DataTree, group: str) -> dict[str, str]:
+    if group not in arrays.children or "text" not in arrays[group]:
+        return {}
+    return dict(
+        zip(
+            arrays[group]["file"].values.tolist(),
+            arrays[group]["text"].values.tolist(),
+            strict=True,
+        )
+    )
+
+
+def open_arrays(path: Path) -> xr.DataTree:
+    """results.h5, read lazily."""
+    try:
+        arrays = xr.open_datatree(path, engine="h5netcdf", cache=False, phony_dims="sort")
+    except (OSError, ValueError, KeyError, RuntimeError):
+        cause = "it is not a results file of shoal's" if path.exists() else "there is no such file"
+        raise InputError(cause, path) from None
+    version = arrays.attrs.get("format_version")
+    if version is None or version > FORMAT_VERSION:
+        arrays.close()
+        if version is None:
+            raise InputError("it is not a results file of shoal's", path)
+        raise InputError(f"it has format {version}, from a newer shoal: upgrade to read it", path)
+    return arrays
+
+
+def open_results(folder: Path | str) -> Results:
+    """The results in an output folder, or in a results.h5 itself."""
+    path = Path(folder)
+    arrays = open_arrays(path / RESULTS_FILE if path.is_dir() else path)
+    tables = {name: json.loads(text) for name, text in texts_of(arrays, "tables").items()}
+    summary, warnings = (json.loads(arrays.attrs[name]) for name in ("summary", "warnings"))
+    return Results(arrays.attrs["kind"], summary, tables, arrays, warnings)

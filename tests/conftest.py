@@ -1,0 +1,43 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Tests spend their time compiling, so ask for less effort and share what has been compiled.
+os.environ.setdefault("SHOAL_QUICK_COMPILE", "1")
+os.environ.setdefault("SHOAL_CACHE", str(Path(tempfile.gettempdir()) / "shoal-test-cache"))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache():
+    from experiments.devices import configure
+
+    configure("auto", Path(os.environ["SHOAL_CACHE"]))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Real assessments with the original programs' results, which are kept beside the project."""
+    if not SHARED.is_dir():
+        pytest.skip("the reference data in ../shared/data are absent")
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def demo_fit():
+    from estimators.fitting import fit
+    from experiments.demo import demo_model
+
+    return fit(demo_model())
