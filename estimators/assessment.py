@@ -9,17 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from estimators.forecast import Forecast
 from estimators.model import Evaluation, Model
-from estimators.parameters import Parameter
+from estimators.parameters import declare
 from estimators.penalties import Penalty
-from operating_models.arrays import Array, Scalar, Values, array_field
+from estimators.true_values import true_catchabilities, true_parameters
+from operating_models.arrays import Array, Scalar, Values, array_field, static_field
 from operating_models.data import Data
+from operating_models.densities import HALF_LOG_TWO_PI
 from operating_models.dimensions import Dimensions
-from operating_models.errors import InputError, suggestion
 from operating_models.fishing import NearCatch
-from operating_models.history import fishing_of, history, prepare
+from operating_models.history import History, catch_not_taken, fishing_of, history, prepare
 from operating_models.observation.composition_errors import Observed
+from operating_models.production import has_ages
 from operating_models.quantities import Definitions, quantities
+from operating_models.recruitment import SPREAD_PARAMETERS, CurveRecruitment
 from operating_models.simulation import Replicate
 from operating_models.stock import Stock
 from operating_models.truth import Truth
@@ -29,24 +33,24 @@ LARGEST_LOG_F = 3.0
 
 
 class Assessment(Model):
-    """`early_catch_sd` replaces the catch's SD in the early phases."""
+    """`early_catch_sd` replaces the catch's SD in the early phases.
+
+    `drop_constants` leaves the constant terms out of the densities of indices and of recruits from
+    the curve, as ASPM and SCAA do. It changes no estimate.
+    """
 
     stock: Stock
     penalties: tuple[Penalty, ...] = ()
     early_catch_sd: Scalar | None = array_field(default=None)
+    forecast: Forecast | None = None
+    drop_constants: bool = static_field(default=False)
 
     @staticmethod
     def build(
         stock: Stock, data: Data, settings: Mapping[str, Mapping[str, Any]], **others: Any
     ) -> "Assessment":
         """The stock's parameters at their defaults, but for the given `settings` of each."""
-        declared = stock.declared(data.catch.value)
-        for name in settings.keys() - declared.keys():
-            raise InputError(f"there is no parameter '{name}'. {suggestion(name, declared)}")
-        parameters = tuple(
-            Parameter.declared(name, default, **settings.get(name, {}))
-            for name, default in declared.items()
-        )
+        parameters = declare(stock.declared(data.catch.value), settings)
         return Assessment(parameters, data, stock, **others)
 
     @property
@@ -62,7 +66,8 @@ class Assessment(Model):
         stock, values = self.stock, dict(values)
         fishing = fishing_of(stock, values, self.data, from_catch)
         past = history(stock, values, self.data, prepared, fishing)
-        terms = past.terms | stock.penalties(values)
+        terms = self._without_constants(values, past) if self.drop_constants else past.terms
+        terms = terms | stock.penalties(values)
         if stock.fishing == "estimated":
             fished = self.data.catch.value > 0
             log_f = jnp.log(jnp.where(fished, past.path.f, 1))
@@ -74,24 +79,37 @@ class Assessment(Model):
     def quantities(
         self, evaluation: Evaluation, near_fmsy: Scalar | None = None
     ) -> dict[str, Array]:
-        past = evaluation.history
-        catchabilities = {f"{name}.q": jnp.exp(fit.log_q) for name, fit in past.indices.items()}
-        stock, values = self.stock, evaluation.values
-        return quantities(stock, values, past.rates, past.path, None, near_fmsy) | catchabilities
+        stock, values, past = self.stock, evaluation.values, evaluation.history
+        reported = quantities(stock, values, past.rates, past.path, None, near_fmsy)
+        reported |= {f"{name}.q": jnp.exp(fit.log_q) for name, fit in past.indices.items()}
+        if stock.fishing == "from_catch":
+            reported["catch_not_taken"] = catch_not_taken(stock, values, self.data, past.path)
+        if self.forecast is not None:
+            reported |= self.forecast(stock, values, past.path)
+        return reported
 
     def true_values(self, truth: Truth, replicate: Replicate) -> dict[str, Array]:
-        values, rates, path = replicate.values, replicate.rates, replicate.path
-        true = quantities(truth.stock, values, rates, path, Definitions.of(self.stock))
+        stock, other, values = self.stock, truth.stock, replicate.values
+        true = quantities(other, values, replicate.rates, replicate.path, Definitions.of(stock))
+        if not (has_ages(other) and stock.dims.first_age in other.dims.ages[:-1]):
+            del true["recruits"], true["r0"]
+        if self.forecast is not None:
+            years = stock.dims.first_year + stock.dims.n_active - other.dims.first_year
+            true |= self.forecast(other, values, replicate.path, years)
+        known = true_parameters(stock, truth, replicate, true)
         leading = [p.name for p in self.parameters if p.phase and not p.value.shape]
-        known = values | true | {"log_r0": jnp.log(true["r0"])}
-        if "log_rbar" not in values or self.dims != truth.stock.dims:
-            known.pop("log_rinit", None)
-            recruits = true["recruits"][truth.stock.dims.rows(self.dims.years)]
-            known["log_rbar"] = jnp.mean(jnp.log(recruits))
-        if jax.tree.structure(self.stock.gears) == jax.tree.structure(truth.stock.gears):
-            shared = {x.name for x in self.stock.surveys} & truth.log_q.keys()
-            true |= {f"{name}.q": jnp.exp(truth.log_q[name]) for name in shared}
-        return true | {name: known[name] for name in leading if name in known}
+        true |= {name: known[name] for name in leading if name in known}
+        return true | true_catchabilities(stock, truth)
+
+    def _without_constants(self, values: Values, past: History) -> dict[str, Scalar]:
+        terms, recruitment = dict(past.terms), self.stock.recruitment
+        for name, fit in past.indices.items():
+            terms[f"index.{name}"] -= HALF_LOG_TWO_PI * jnp.sum(fit.mask)
+        if isinstance(recruitment, CurveRecruitment) and recruitment.stochastic:
+            known = not any(p.phase for p in self.parameters if p.name in SPREAD_PARAMETERS)
+            each = HALF_LOG_TWO_PI + known * jnp.log(recruitment.sd(values))
+            terms["recruitment"] -= each * jnp.sum(recruitment.varies(self.dims))
+        return terms
 
     def with_data(self, data: Data) -> Self:
         catch = np.max(data.catch.value, axis=0) if data.batched else data.catch.value

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from estimators.priors import Gamma, Lognormal, Prior
 from operating_models.arrays import Array, Scalar, array_field, static_field
+from operating_models.errors import InputError, suggestion
 from operating_models.parts import Declared
 
 
@@ -71,3 +73,16 @@ class Parameter(eqx.Module):
         if isinstance(self.prior, Lognormal | Gamma) and (start <= 0).any():
             return f"a {self.prior.kind} prior needs a start above 0"
         return self.prior.fault(lower, upper) if self.prior else None
+
+
+def declare(
+    declared: Mapping[str, Declared], settings: Mapping[str, Mapping[str, Any]]
+) -> tuple[Parameter, ...]:
+    """Parameters at their defaults, but for the given `settings` of each."""
+    for name in settings:
+        if name not in declared:
+            raise InputError(f"there is no parameter '{name}'. {suggestion(name, declared)}")
+    return tuple(
+        Parameter.declared(name, default, **settings.get(name, {}))
+        for name, default in declared.items()
+    )

@@ -17,8 +17,12 @@ def normal(x: Float[Array, "..."], sd: Float[Array, "..."], mask: Array = 1.0) -
 
 
 def profiled_variance(squares: Scalar, count: Scalar) -> Scalar:
-    """A variance at its best value, with a floor so that a perfect fit has a finite objective."""
-    return jnp.sqrt((squares / jnp.maximum(count, 1)) ** 2 + VARIANCE_FLOOR**2)
+    """A variance at its best value, with a floor so that a perfect fit has a finite objective.
+
+    It is exact from four times the floor. It keeps a slope at 0, so a perfect fit has a Hessian.
+    """
+    variance = squares / jnp.maximum(count, 1)
+    return variance + jnp.maximum(4 * VARIANCE_FLOOR - variance, 0) ** 2 / (16 * VARIANCE_FLOOR)
 
 
 def masked_mean(x: Float[Array, " n"], mask: Float[Array, " n"]) -> Scalar:

@@ -82,7 +82,14 @@ def history(
     terms |= {f"index.{name}": fit.score() for name, fit in indices.items()}
     terms |= {f"composition.{name}": fit.score for name, fit in compositions.items()}
     terms["recruitment"] = recruitment.score(values, residuals, mask)
-    return History(rates, path, indices, compositions, residuals * mask, terms)
+    return History(rates, path, indices, compositions, (residuals * mask)[: dims.n_years], terms)
+
+
+def catch_not_taken(stock: Stock, values: Values, data: Data, path: Trajectory) -> ByYear:
+    """What a model conditioned on catch had too few fish to give, summed over fleets."""
+    catch = true_catch(stock, values, data)
+    short = catch - path.catch
+    return jnp.sum(jnp.where(short > 1e-6 * catch, short, 0), axis=1)
 
 
 def _catch_terms(stock: Stock, catch: YearFleet, sd: YearFleet, path: Trajectory) -> dict:

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from operating_models.arrays import Array, Scalar, Values, static_field
 from operating_models.catch_equations import Ages
@@ -84,9 +85,13 @@ def quantities(
 
 
 def _exploitable_biomass(path: Trajectory) -> Array:
-    """Mid-year biomass under the fleets' joint selectivity, scaled to a maximum of 1."""
-    schedule = path.schedule
-    effort = jnp.where(jnp.sum(path.f, axis=1, keepdims=True) > 0, path.f, 1)
-    alive = path.numbers * path.season.equation.alive(schedule.m, path.f_at_age, 0.5)
-    selected = jnp.sum(effort * schedule.selected_biomass(alive), axis=1)
-    return selected / jnp.max(schedule.f_at_age(effort), axis=1)
+    """Selected biomass at mid-year."""
+    alive = path.numbers * path.season.equation.alive(path.schedule.m, path.f_at_age, 0.5)
+    return selected_biomass(path.schedule, path.f, alive)
+
+
+def selected_biomass(schedule: Schedule, f: Float[Array, "*year fleet"], numbers: Ages) -> Array:
+    """Biomass under the fleets' joint selectivity, scaled to a maximum of 1."""
+    effort = jnp.where(jnp.sum(f, axis=-1, keepdims=True) > 0, f, 1)
+    selected = jnp.sum(effort * schedule.selected_biomass(numbers), axis=-1)
+    return selected / jnp.max(schedule.f_at_age(effort), axis=-1)

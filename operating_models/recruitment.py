@@ -13,6 +13,7 @@ from operating_models.arrays import Array, ByYear, Scalar, Values, static_field
 from operating_models.changes import Change, declare_change
 from operating_models.densities import masked_mean, normal, zero_sum_penalty
 from operating_models.dimensions import Dimensions
+from operating_models.errors import InputError
 from operating_models.parts import Declared, Part
 from operating_models.stock_recruit import Curve, StockRecruit
 
@@ -200,6 +201,8 @@ class CurveRecruitment(Recruitment):
         return self.stochastic & (dims.years >= first) & (dims.years <= last)
 
     def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        if self.stochastic and not self._window(dims).any():
+            raise InputError("none of the years with recruitment deviations is a year of the model")
         free = tuple(self._window(dims).tolist())
         start = np.zeros(dims.n_years)
         deviations = Declared(start, phase=2, axis="year", first=dims.first_year, free=free)
@@ -210,7 +213,7 @@ class CurveRecruitment(Recruitment):
 
     def recruits(self, values: Values, dims: Dimensions, equilibrium: Scalar) -> Recruits:
         logs = self.varies(dims) * (self.deviations(values, dims) - self.bias(values))
-        on_curve = np.arange(dims.n_years) >= self.delay(dims)
+        on_curve = np.arange(dims.n_years) >= max(self.delay(dims), 1)
         scale = jnp.exp(logs) * self.productivity(values, dims.years)
         return Recruits(scale * jnp.where(on_curve, 1, equilibrium), on_curve)
 
@@ -224,5 +227,10 @@ class CurveRecruitment(Recruitment):
     ) -> dict[str, Array]:
         lag = self.delay(dims)
         median = self._log_median(values, dims, curve, ssb, dims.n_years - lag)
-        logs = jnp.append(self.deviations(values, dims)[:lag], jnp.log(recruits[lag:]) - median)
+        logs = jnp.pad(jnp.log(recruits[lag:]) - median, (lag, 0))
+        on_curve = np.arange(dims.n_years) >= max(lag, 1)
+        logs = jnp.where(on_curve, logs, self.deviations(values, dims))
         return {DEVIATIONS: logs * self.varies(dims)}
+
+    def score(self, values: Values, residuals: ByYear, mask: ByYear) -> Scalar:
+        return super().score(values, residuals, mask) if self.stochastic else jnp.zeros(())

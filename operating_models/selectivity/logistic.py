@@ -50,6 +50,21 @@ class Logistic(Selectivity):
         return logistic(dims.ages, values)[None] + self.floor
 
 
+class LogisticA95(Selectivity):
+    """A logistic curve given by the ages at 50% and 95% selected."""
+
+    kind = "logistic_a95"
+
+    def parameters(self, dims: Dimensions) -> dict[str, Declared]:
+        a50 = dims.first_age + dims.n_ages / 5
+        ages = {"log_a50": a50, "log_a95": a50 + 2}
+        return {name: Declared(math.log(age), phase=2) for name, age in ages.items()}
+
+    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
+        a50, a95 = jnp.exp(values["log_a50"]), jnp.exp(values["log_a95"])
+        return jax.nn.sigmoid(math.log(19) * (dims.ages - a50) / (a95 - a50))[None] + FLOOR
+
+
 class DoubleLogistic(Selectivity):
     """A rising logistic limb times a falling one."""
 
