@@ -1,0 +1,101 @@
+"""`shoal sample`."""
+
+import time
+from pathlib import Path
+from typing import Literal
+
+from experiments.cli.options import Count, Output, Reading, Seed
+
+_READING, _OUTPUT = Reading(), Output(out=Path("shoal-sample"))
+
+
+def sample(
+    model: Path,
+    /,
+    *,
+    draws: Count = 1000,
+    chains: Count = 4,
+    seed: Seed = 0,
+    warmup: int = 400,
+    method: Literal["nuts", "metropolis"] = "nuts",
+    thin: Count | None = None,
+    target_acceptance: float | None = None,
+    max_depth: Count = 10,
+    reading: Reading = _READING,
+    output: Output = _OUTPUT,
+) -> None:
+    """Sample a model's posterior.
+
+    Parameters
+    ----------
+    model
+        A model file, or a folder with one.
+    draws
+        The draws to keep from each chain.
+    chains
+        The number of chains.
+    seed
+        The same seed gives the same draws.
+    warmup
+        The draws that each chain spends on tuning first.
+    method
+        The No-U-Turn sampler, or random-walk Metropolis.
+    thin
+        The steps to each draw. By default 1 for NUTS, and the number of parameters for Metropolis.
+    target_acceptance
+        What the step size is tuned to: by default 0.85 for NUTS. Raise it against divergences.
+    max_depth
+        A NUTS trajectory has at most 2 to this power of steps.
+    """
+    output.begin()
+    import dataclasses
+
+    from estimators import sampling
+    from estimators.fitting import fit
+    from estimators.formats.native import model_files
+    from experiments.posterior import posterior_results
+    from experiments.results import text_group
+    from operating_models.errors import InputError
+    from operating_models.programs import compilations
+
+    options = sampling.SamplerOptions(
+        draws=draws,
+        chains=chains,
+        warmup=warmup,
+        method=method,
+        thin=thin,
+        target_acceptance=target_acceptance,
+        max_depth=max_depth,
+    )
+    source = reading.read(model)
+    if not source.observed:
+        raise InputError("the model has no data, so it has no posterior", model)
+    if source.replicates is not None and len(source.replicates) > 1:
+        cause = (
+            f"its tables hold {len(source.replicates)} replicates, and sample takes one data set"
+        )
+        raise InputError(cause, reading.data or model)
+
+    def clock() -> float:
+        return time.perf_counter() - compilations.seconds
+
+    compiled, started = compilations.seconds, clock()
+    found = fit(source.model)
+    fitted = clock()
+    posterior = sampling.sample(found, seed=seed, **dataclasses.asdict(options))
+    seconds = {
+        "compile": compilations.seconds - compiled,
+        "fit": fitted - started,
+        "sample": clock() - fitted,
+    }
+    results = posterior_results(posterior)
+    results.summary |= {"seed": seed, "seconds": seconds}
+    results.warnings += source.notes
+    if not found.converged:
+        results.warnings.append(f"The fit that the chains started from {found.status.message}.")
+    results.arrays["inputs"] = text_group(model_files(source.model))
+    print(
+        f"{chains} chains of {draws} draws: largest R-hat {posterior.max_rhat:.3f}, smallest ESS "
+        f"{posterior.min_ess:.0f}, {posterior.divergences} divergences"
+    )
+    output.finish(results)
