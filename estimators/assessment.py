@@ -17,7 +17,6 @@ from estimators.true_values import true_catchabilities, true_parameters
 from operating_models.arrays import Array, Scalar, Values, array_field, static_field
 from operating_models.data import Data
 from operating_models.densities import HALF_LOG_TWO_PI
-from operating_models.dimensions import Dimensions
 from operating_models.fishing import NearCatch
 from operating_models.history import History, catch_not_taken, fishing_of, history, prepare
 from operating_models.observation.composition_errors import Observed
@@ -39,7 +38,6 @@ class Assessment(Model):
     the curve, as ASPM and SCAA do. It changes no estimate.
     """
 
-    stock: Stock
     penalties: tuple[Penalty, ...] = ()
     early_catch_sd: Scalar | None = array_field(default=None)
     forecast: Forecast | None = None
@@ -52,10 +50,6 @@ class Assessment(Model):
         """The stock's parameters at their defaults, but for the given `settings` of each."""
         parameters = declare(stock.declared(data.catch.value), settings)
         return Assessment(parameters, data, stock, **others)
-
-    @property
-    def dims(self) -> Dimensions:
-        return self.stock.dims
 
     def prepare(self) -> dict[str, Observed]:
         return prepare(self.stock, self.data)

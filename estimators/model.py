@@ -15,6 +15,7 @@ from operating_models.data import Data
 from operating_models.dimensions import Dimensions
 from operating_models.errors import InputError, suggestion
 from operating_models.simulation import Replicate
+from operating_models.stock import Stock
 from operating_models.truth import Truth
 
 
@@ -39,10 +40,11 @@ class Model(eqx.Module):
 
     parameters: tuple[Parameter, ...]
     data: Data
+    stock: Stock
 
     @property
-    @abstractmethod
-    def dims(self) -> Dimensions: ...
+    def dims(self) -> Dimensions:
+        return self.stock.dims
 
     @abstractmethod
     def prepare(self) -> Any:

@@ -12,7 +12,6 @@ from estimators.parameters import declare
 from estimators.true_values import true_catchabilities
 from operating_models.arrays import Array, ByYear, Scalar, Values
 from operating_models.data import Data
-from operating_models.dimensions import Dimensions
 from operating_models.errors import InputError
 from operating_models.fishing import Fleet
 from operating_models.history import catch_not_taken, fishing_of, history
@@ -20,7 +19,6 @@ from operating_models.observation.indices import Survey
 from operating_models.production import Form, PellaTomlinson, production_stock
 from operating_models.quantities import selected_biomass, steady_fishery
 from operating_models.simulation import Replicate
-from operating_models.stock import Stock
 from operating_models.truth import Truth
 
 
@@ -29,8 +27,6 @@ class ProductionModel(Model):
 
     Its `stock` can be simulated and projected like any other.
     """
-
-    stock: Stock
 
     @staticmethod
     def build(
@@ -57,10 +53,6 @@ class ProductionModel(Model):
         settings["log_k"] = {**start, **settings.get("log_k", {})}
         parameters = declare(stock.declared(catch), settings)
         return ProductionModel(parameters, Data(data.catch, data.indices), stock)
-
-    @property
-    def dims(self) -> Dimensions:
-        return self.stock.dims
 
     @property
     def form(self) -> Form:

@@ -65,7 +65,10 @@ class MortalityBlocks(MortalityCourse):
 
     def _used(self, dims: Dimensions) -> ByYear:
         starts = dims.rows((dims.first_year - 1, *self.last_years[:-1])) + 1
-        return np.ones(len(starts)) if self.spline else (starts < dims.n_active) * 1.0
+        if self.spline:
+            return np.ones(len(starts))
+        reached = np.isin(np.arange(len(starts)), dims.block_of_year(self.last_years))
+        return reached * (starts < dims.n_active) * 1.0
 
     def _centred(self, values: Values, dims: Dimensions) -> ByYear:
         return values["m_deviations"] - masked_mean(values["m_deviations"], self._used(dims))

@@ -159,5 +159,5 @@ def production_stock(
 
 
 def has_ages(stock: Stock) -> bool:
-    """False for a production model's stock, whose classes are not ages and which has no recruits."""
+    """False for a production model's stock, which has neither ages nor recruits."""
     return not isinstance(stock.recruitment, Surplus)

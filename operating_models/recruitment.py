@@ -187,17 +187,20 @@ class FreeRecruitment(Recruitment):
 class CurveRecruitment(Recruitment):
     """Recruits come from the curve, with deviations from `first_year` to `last_year`.
 
-    With `stochastic=False` there are no deviations at all.
+    With `stochastic=False` there are no deviations at all. `last_years_fixed` is a number of final
+    years that have none, wherever the years in use end.
     """
 
     kind = "from_curve"
     stochastic: bool = static_field(default=True)
     first_year: int | None = static_field(default=None)
     last_year: int | None = static_field(default=None)
+    last_years_fixed: int = static_field(default=0)
 
     def _window(self, dims: Dimensions) -> Bool[Array, " year"]:
         first = dims.first_year if self.first_year is None else self.first_year
-        last = dims.last_year if self.last_year is None else self.last_year
+        last = dims.last_year - self.last_years_fixed
+        last = last if self.last_year is None else min(self.last_year, last)
         return self.stochastic & (dims.years >= first) & (dims.years <= last)
 
     def parameters(self, dims: Dimensions) -> dict[str, Declared]:
@@ -209,7 +212,11 @@ class CurveRecruitment(Recruitment):
         return self._declare(dims) | {DEVIATIONS: deviations}
 
     def varies(self, dims: Dimensions) -> ByYear:
-        return self._window(dims) * dims.active()
+        return (
+            self._window(dims)
+            * (np.arange(dims.n_years) < dims.n_active - self.last_years_fixed)
+            * 1.0
+        )
 
     def recruits(self, values: Values, dims: Dimensions, equilibrium: Scalar) -> Recruits:
         logs = self.varies(dims) * (self.deviations(values, dims) - self.bias(values))
