@@ -1,60 +1,142 @@
 """Reading a model from whichever files a user has."""
 
-from dataclasses import dataclass
+import contextlib
+import dataclasses
+import re
 from pathlib import Path
 
 from estimators.formats.admb import named_file, words
+from estimators.formats.asap import is_asap, read_asap
+from estimators.formats.aspm import read_aspm
+from estimators.formats.ham import read_ham
 from estimators.formats.iscam import read_iscam
+from estimators.formats.lowestoft import is_lowestoft, read_lowestoft
+from estimators.formats.native import MODEL_FILE, read_native
+from estimators.formats.source import Source
 from estimators.formats.text import find
+from estimators.formats.units import unit_warnings
 from estimators.model import Model
-from operating_models.data import Data
 from operating_models.errors import InputError
-from operating_models.truth import Process
+from operating_models.limits import MAX_AGES
 
+__all__ = ["Source", "read_model", "read_source"]
 
-@dataclass(frozen=True)
-class Source:
-    """A model as its files gave it.
-
-    If the tables have a `replicate` column, `replicates` holds its labels and `batch` every data
-    set; the model then has the first. A stock described with no data has `observed=False`: its
-    data only say what would be sampled. `notes` are warnings for the user.
-    """
-
-    model: Model
-    notes: tuple[str, ...] = ()
-    replicates: tuple[int, ...] | None = None
-    batch: Data | None = None
-    observed: bool = True
-    process: Process | None = None
+_ASPM_CONTROL = "control.inp"
+_FORMS = (
+    "a model.toml, an iscam.dat or ham.dat, ASPM's control.inp, an ASAP3 file, Lowestoft files, "
+    "or a data file with a control file"
+)
 
 
 def read_source(
     path: Path | str, *, control: Path | str | None = None, data: Path | str | None = None
 ) -> Source:
-    path = Path(path)
-    if not path.exists():
-        raise InputError("there is no such file or folder", path)
+    """The model in a file or folder, with what else its files say."""
+    path, control = _existing(path), None if control is None else _existing(control)
     if path.is_dir():
-        found = find(path, "iscam.dat")
-        if found is None:
-            raise InputError("the folder has no iscam.dat", path)
-        path = found
-    names = words(path)
-    if names and not names[0][0][0].isdigit():
-        if len(names) < 2:
-            raise InputError("it should name a data file and a control file", path, names[0][1])
-        data_file = named_file(path, *names[0], "data file")
-        return Source(
-            read_iscam(data_file, Path(control or named_file(path, *names[1], "control file")))
-        )
-    if control is None:
-        raise InputError("a data file needs a control file: give one with --control", path)
-    return Source(read_iscam(path, Path(control)))
+        path = _model_in(path, control)
+    is_native = path.suffix.lower() == ".toml" and not path.is_dir()
+    if data is not None and not is_native:
+        raise InputError("--data is for a model.toml: `shoal convert` makes one of this", path)
+    is_admb = not (is_native or path.is_dir() or path.suffix.lower() == ".inp" or is_asap(path))
+    if control is not None and not is_admb:
+        raise InputError("--control is for the data files of iSCAM and HAM", path)
+    if is_native:
+        source = read_native(path, None if data is None else _existing(data))
+    elif is_admb:
+        source = _read_admb(path, control)
+    elif path.suffix.lower() == ".inp" and not path.is_dir():
+        source = Source(read_aspm(path.parent))
+    else:
+        model, notes = read_lowestoft(path) if path.is_dir() else read_asap(path)
+        source = Source(model, tuple(notes))
+    return dataclasses.replace(source, notes=(*source.notes, *unit_warnings(source)))
 
 
 def read_model(
     path: Path | str, *, control: Path | str | None = None, data: Path | str | None = None
 ) -> Model:
-    """The model in a file or folder. `control` is an ADMB control file; `data` a folder of tables."""
+    """The model in a file or folder. `control` is a control file, and `data` holds tables."""
     return read_source(path, control=control, data=data).model
+
+
+def _existing(name: Path | str) -> Path:
+    path = Path(name)
+    found = find(Path(path.anchor), str(path.relative_to(path.anchor)))
+    if found is None:
+        raise InputError("there is no such file or folder", path)
+    return found
+
+
+def _model_in(folder: Path, control: Path | None) -> Path:
+    """The file that a folder's model starts from, or the folder itself if it is Lowestoft's."""
+    files = sorted(x for x in folder.iterdir() if x.is_file() and not x.name.startswith("."))
+
+    def ending(suffix: str) -> list[Path]:
+        return [file for file in files if file.suffix.lower() == suffix]
+
+    names = (MODEL_FILE, "iscam.dat", "ham.dat", _ASPM_CONTROL)
+    found = [file for file in files if file.name.lower() in names]
+    if not found:
+        found = [file for file in ending(".dat") if is_asap(file)] + [folder] * is_lowestoft(folder)
+    if not found and (control is not None or ending(".ctl")):
+        found = ending(".dat")
+    if len(found) > 1:
+        listed = ", ".join("Lowestoft files" if x == folder else x.name for x in found)
+        raise InputError(
+            f"the folder holds more than one model: {listed}. Name the one you mean", folder
+        )
+    if not found:
+        raise InputError(f"the folder holds no model. It should have {_FORMS}", folder)
+    return found[0]
+
+
+def _is_number(word: str) -> bool:
+    return re.fullmatch(r"[+-]?[0-9]+\.?[0-9]*([eE][+-]?[0-9]+)?", word) is not None
+
+
+def _read_admb(path: Path, control: Path | None) -> Source:
+    """A data file of iSCAM or HAM, or the short file that names one and its control file."""
+    if path.suffix.lower() in (".ctl", ".csv", ".par", ".pin"):
+        raise InputError(f"this is not the file that a model starts from. Give {_FORMS}", path)
+    start = words(path)[:4]
+    if not start:
+        raise InputError("the file is empty", path)
+    # ham.dat has a debug flag before its names.
+    flagged = len(start) > 1 and _is_number(start[0][0]) and len(start[0][0]) == 1
+    names = start[1:] if flagged and not _is_number(start[1][0]) else start
+    if not _is_number(names[0][0]):
+        if len(names) < 2:
+            raise InputError("it should name a data file and a control file", path, names[0][1])
+        data_file = named_file(path, *names[0], "data file")
+        control = control or named_file(path, *names[1], "control file")
+    else:
+        data_file, control = path, control or _control_beside(path)
+    return Source(_read_either(data_file, control))
+
+
+def _control_beside(data_file: Path) -> Path:
+    controls = sorted(x for x in data_file.parent.iterdir() if x.suffix.lower() == ".ctl")
+    if len(controls) != 1:
+        choices = f" ({', '.join(x.name for x in controls)})" if controls else ""
+        raise InputError(
+            f"a data file needs a control file: give one with --control{choices}", data_file
+        )
+    return controls[0]
+
+
+def _read_either(data_file: Path, control: Path) -> Model:
+    """HAM's data start with two spans of years; iSCAM's with one of years and one of ages."""
+    start = [word for word, _ in words(data_file)[:3]]
+    first, _, third = (
+        map(float, start) if len(start) == 3 and all(map(_is_number, start)) else (0, 0, 0)
+    )
+    if third > MAX_AGES:
+        return read_ham(data_file, control)
+    try:
+        return read_iscam(data_file, control)
+    except InputError:
+        if first <= MAX_AGES:  # years that are counted from 1 look like ages
+            with contextlib.suppress(InputError):
+                return read_ham(data_file, control)
+        raise

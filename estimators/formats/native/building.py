@@ -1,0 +1,250 @@
+"""From the table of a model.toml and its data tables to a model."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+
+from estimators.assessment import Assessment
+from estimators.formats.native.checks import check_assessment, check_parameter
+from estimators.formats.native.merging import is_by_year, merged
+from estimators.formats.native.parameters import Given, inside_bounds, listed, read_parameters
+from estimators.formats.native.parts import Growth, PartReader
+from estimators.formats.native.samples import read_compositions, with_gears
+from estimators.formats.native.series import SeriesReader
+from estimators.formats.native.tables import YEAR, Tables
+from estimators.formats.schema import Place, Within, check_keys, fields_of, placed, read
+from estimators.formats.source import Source
+from estimators.formats.units import biomass_per_recruit
+from estimators.model import Model
+from estimators.parameters import Parameter
+from estimators.penalties import Penalty
+from estimators.presets import PRESETS, Choices
+from estimators.production import ProductionModel
+from operating_models.arrays import Array, member
+from operating_models.data import Data
+from operating_models.dimensions import Dimensions
+from operating_models.limits import MAX_AGES, MAX_YEARS
+from operating_models.mortality import Mortality
+from operating_models.parts import Declared
+from operating_models.production import Form
+from operating_models.stock import Stock
+from operating_models.truth import Process
+
+FORMAT = 1
+_GROUPS = ("gears", "fleets", "surveys", "compositions")
+STOCK_KEYS = [key for key in fields_of(Stock) if key not in ("dims", *_GROUPS)]
+MODEL_KEYS = [
+    x for x in fields_of(Assessment) if x not in (*fields_of(Model), "stock", "penalties")
+]
+AGE_KEYS = ["first_age", "last_age", *STOCK_KEYS, *MODEL_KEYS, "gears", "compositions", "penalties"]
+KEYS = [
+    *("format", "preset", "production", "observed", "tables", "first_year", "last_year"),
+    *(*AGE_KEYS, "fleets", "surveys", "defaults", "parameters", "process"),
+]
+_DEFAULTS = ("gears", "survey_gears", "fleets", "surveys", "ages", "lengths")
+_PLAIN_MODEL = {
+    "recruitment": {"kind": "from_curve", "curve": "beverton_holt"},
+    "initial": "unfished",
+}
+_SCALES = ("log_r0", "log_rbar", "log_rinit")
+
+
+def build(
+    document: Mapping[str, Any],
+    place: Place,
+    tables: Tables,
+    observed: bool,
+    folders: Sequence[Path] = (),
+    inherited: Mapping[str, Any] | None = None,
+) -> Source:
+    """`inherited` are entries of `[parameters]` that hold only where they still apply."""
+    years = _years(document, tables, place)
+    preset = _preset(document, tables, years[0], place)
+    layers = [inherited or {}, preset.pop("parameters", {})]
+    full = merged(preset, document)
+    check_keys(
+        read(dict[str, dict], full.get("defaults", {}), place / "defaults"),
+        _DEFAULTS,
+        place / "defaults",
+    )
+    form = read(Form | None, full.get("production"), place / "production")
+    parts = PartReader(
+        Dimensions(*years, *((1, 2) if form else _ages(full, tables, place))), folders
+    )
+    series = SeriesReader(parts, tables, full, place, observed)
+    model: Assessment | ProductionModel
+    if form:
+        model, data = _production(series, form)
+        layers.insert(0, {"log_k": model.values["log_k"]})
+    else:
+        series.document = merged(_PLAIN_MODEL, full)
+        model, data = _assessment(series)
+    with placed(place):
+        declared = model.stock.declared(data.catch.value.max(axis=0))
+
+    given = [x for layer in layers for x in listed(layer, place / "parameters", declared, True)]
+    given += parts.given + listed(document.get("parameters", {}), place / "parameters", declared)
+    model = dataclasses.replace(model, parameters=_parameters(series, model, declared, given))
+    if isinstance(model, Assessment):
+        labels = [x for x, own in (full.get("penalties") or {}).items() if own is not False]
+        check_assessment(model, [place / "penalties" / label for label in labels], place)
+    process = full.get("process", {} if series.holds_f else None)
+    if series.holds_f and isinstance(process, Mapping):
+        process = {"hold": "f", **process}
+    return Source(
+        model,
+        tuple(series.notes),
+        tables.replicates,
+        None if tables.replicates is None else data,
+        observed,
+        parts.read(Process | None, process, place / "process"),
+    )
+
+
+def _span(
+    document: Mapping[str, Any], what: str, seen: Sequence[float], most: int, place: Place
+) -> tuple[int, int]:
+    ends = []
+    for key, pick in ((f"first_{what}", min), (f"last_{what}", max)):
+        if key not in document and not seen:
+            place.fail(f"it needs the key '{key}'")
+        value = document[key] if key in document else pick(seen)
+        ends.append(
+            read(Annotated[int, YEAR if what == "year" else Within(0, most)], value, place / key)
+        )
+    if not 3 <= ends[1] - ends[0] + 1 <= most:
+        span = f"{what}s {ends[0]} to {ends[1]}"
+        (place / f"last_{what}").fail(f"a model has 3 to {most} {what}s, not the {span}")
+    return ends[0], ends[1]
+
+
+def _years(document: Mapping[str, Any], tables: Tables, place: Place) -> tuple[int, int]:
+    seen = [year for rows in tables["catch"].values() for year in rows.years]
+    return _span(document, "year", seen, MAX_YEARS, place)
+
+
+def _ages(document: Mapping[str, Any], tables: Tables, place: Place) -> tuple[int, int]:
+    seen = [age for rows in tables["ages"].values() for age in rows.labels]
+    return _span(document, "age", seen, MAX_AGES, place)
+
+
+def _preset(document: Mapping[str, Any], tables: Tables, year: int, place: Place) -> dict[str, Any]:
+    if document.get("preset", False) is False:
+        return {}
+    word = read(str, document["preset"], place / "preset").replace("-", "_")
+    name = PartReader.choice(PRESETS, word, place / "preset")
+    recruitment = document.get("recruitment")
+    curve = recruitment.get("curve") if isinstance(recruitment, Mapping) else None
+    kind = curve.get("kind") if isinstance(curve, Mapping) else curve
+    from_catch = str(document.get("fishing")).lower() == "from_catch"
+    unlisted = () if document.get("fleets") else tuple(tables["catch"])
+    return PRESETS[name](Choices(year, str(kind).lower() == "ricker", from_catch, unlisted))
+
+
+def _batch(data: Data, tables: Tables) -> Data:
+    size = len(tables.replicates or [1])
+    return jax.tree.map(lambda x: np.broadcast_to(x, (size, *x.shape[1:])).copy(), data)
+
+
+def _production(series: SeriesReader, form: Form) -> tuple[ProductionModel, Data]:
+    if unused := [key for key in AGE_KEYS if key in series.document]:
+        series.notes.append(f"A production model has no use for {', '.join(unused)}.")
+    fleets, catch = series.fleets(estimates_f=False)
+    surveys, indices = series.surveys()
+    data, first = _batch(Data(catch, indices), series.tables), series.parts.dims.first_year
+    with placed(series.place):
+        return ProductionModel.build(
+            first, member(data, 0), form=form, surveys=surveys, fleets=fleets
+        ), data
+
+
+def _assessment(series: SeriesReader) -> tuple[Assessment, Data]:
+    """The model with no parameters yet, and every replicate's data."""
+    parts, document, place = series.parts, dict(series.document), series.place
+    if "biology" not in document:
+        place.fail("it needs a [biology] table, with weight and maturity")
+    document["biology"] = biology = parts.table(document["biology"], place / "biology")
+    parts.growth = read(Growth | None, biology.pop("growth", None), place / "biology" / "growth")
+    mortality = document.get("mortality")
+    if isinstance(mortality, Mapping) and _is_pattern(mortality.get("m")):
+        if "pattern" in mortality:
+            (place / "mortality").fail("give m at age or a pattern, not both")
+        pattern = parts.field(
+            *fields_of(Mortality)["pattern"], mortality["m"], place / "mortality" / "m"
+        )
+        document["mortality"] = {**mortality, "m": 1.0, "pattern": pattern}
+    own, others = (
+        {
+            key: parts.field(*fields_of(cls)[key], document[key], place / key)
+            for key in keys
+            if key in document
+        }
+        for cls, keys in ((Stock, STOCK_KEYS), (Assessment, MODEL_KEYS))
+    )
+    fleets, catch = series.fleets(own.get("fishing", "estimated") == "estimated")
+    surveys, indices = series.surveys()
+    samples, compositions = read_compositions(series, (*fleets, *surveys), indices)
+    gears, surveys = with_gears(series, fleets, surveys, samples)
+    penalties = tuple(
+        parts.read(Penalty, {"kind": entry.name} | entry.table, entry.place)
+        for entry in series.entries("penalties", {})
+    )
+    if parts.growth and not parts.growth_used:
+        cause = "nothing uses it. To make weights from it, give weight = { a, b } too"
+        (place / "biology" / "growth").fail(cause)
+    with placed(place):
+        stock = Stock(
+            parts.dims, gears=gears, fleets=fleets, surveys=surveys, compositions=samples, **own
+        )
+    data = _batch(Data(catch, indices, compositions), series.tables)
+    return Assessment((), member(data, 0), stock, penalties, **others), data
+
+
+def _is_pattern(m: Any) -> bool:
+    return isinstance(m, list | str) or is_by_year(m) or (isinstance(m, Mapping) and "a" in m)
+
+
+def _parameters(
+    series: SeriesReader,
+    model: Assessment | ProductionModel,
+    declared: Mapping[str, Declared],
+    given: Sequence[Given],
+) -> tuple[Parameter, ...]:
+    parameters, places = read_parameters(declared, given)
+    stock = model.stock
+    stated = [parameters[name].value for name in _SCALES if "value" in places.get(name, {})]
+    for name in _SCALES:
+        if name in parameters and "value" not in places[name]:
+            start = stated[0] if stated else _ample_log_recruits(model, parameters["log_m"].value)
+            parameters[name] = parameters[name].changed(value=start)
+    sampled = {gear for sample in stock.compositions for gear in sample.gears()}
+    for gear in (gear for gear in stock.gears if gear.name not in sampled):
+        names = [name for name in gear.parameters(stock.dims) if "phase" not in places[name]]
+        parameters |= {name: parameters[name].changed(phase=0) for name in names}
+        if unstated := [name for name in names if "value" not in places[name]]:
+            series.notes.append(
+                f"No ages or lengths bear on gear '{gear.name}', so its selectivity is fixed, "
+                f"and at an arbitrary default: state {', '.join(unstated)}."
+            )
+    if "log_m" in places and not places["log_m"] and stock.mortality.pattern is None:
+        series.notes.append("Natural mortality is not given, so it is fixed at 0.2.")
+    for name, where in places.items():
+        if "value" not in where:
+            parameters[name] = inside_bounds(parameters[name])
+        place = where.get("value") or next(iter(where.values()), series.place / "parameters")
+        check_parameter(parameters[name], declared[name], stock, place)
+    return tuple(parameters.values())
+
+
+def _ample_log_recruits(model: Assessment | ProductionModel, log_m: Array) -> float:
+    """A recruitment whose unfished stock would bear the catch with ease, whatever the units."""
+    catch = model.data.catch.value.sum(axis=1)
+    biomass = max(catch.sum(), 20 * catch.max(), 1e-9)
+    return float(
+        np.clip(math.log(biomass / biomass_per_recruit(model.stock, log_m.clip(-5, 2))), -9, 29)
+    )

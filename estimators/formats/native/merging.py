@@ -1,0 +1,42 @@
+"""Laying one fragment of a model.toml over another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from estimators.formats.schema import fields_of
+from operating_models.recruitment import Recruitment
+from operating_models.stock_recruit import StockRecruit
+
+# Two ways of saying one thing. Giving one takes the other out of the layer below.
+_RIVALS = ({"f", "catch"}, {"sd", "cv"}, {"m", "pattern"}, {"estimate", "phase"})
+# A part of another kind starts afresh, but for what every kind of these parts has.
+_SHARED = {"recruitment": Recruitment, "curve": StockRecruit}
+_GROUPS = ("gears", "fleets", "surveys", "compositions", "penalties", "parameters", "tables")
+
+
+def is_by_year(value: Any) -> bool:
+    return isinstance(value, Mapping) and bool(value) and all(str(key).isdigit() for key in value)
+
+
+def merged(below: Any, above: Any, key: str = "") -> Any:
+    """Tables merge key by key. Anything else, and a table keyed by year, is replaced."""
+    if isinstance(below, str) and isinstance(above, Mapping):
+        below = (
+            {"kind": below} if key in (*_SHARED, "initial", "selectivity", "error", "bins") else {}
+        )
+    if not isinstance(below, Mapping):
+        return above
+    if isinstance(above, str) and "kind" in below:
+        above = {"kind": above}
+    if not isinstance(above, Mapping):
+        return above
+    if key not in _GROUPS:
+        if is_by_year(below) or is_by_year(above) or (key == "maturity" and "kind" not in above):
+            return above
+        if str(above.get("kind", below.get("kind"))).lower() != str(below.get("kind")).lower():
+            shared = fields_of(_SHARED[key]) if key in _SHARED else {}
+            below = {name: x for name, x in below.items() if name in shared or "kind" not in below}
+        ousted = set().union(*(pair - above.keys() for pair in _RIVALS if pair & above.keys()))
+        below = {name: x for name, x in below.items() if name not in ousted}
+    inner = {name: "" if key in _GROUPS else name for name in above}
+    return {**below, **{name: merged(below.get(name), x, inner[name]) for name, x in above.items()}}

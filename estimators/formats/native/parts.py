@@ -1,0 +1,226 @@
+"""Reading a model's parts by their fields, with the shorthands that model.toml allows."""
+
+import dataclasses
+import functools
+import importlib
+import math
+import pkgutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from scipy.special import expit
+
+import operating_models
+from estimators.formats.native.checks import check_part
+from estimators.formats.native.merging import is_by_year
+from estimators.formats.native.parameters import Given, by_year, spellings
+from estimators.formats.native.tables import YEAR
+from estimators.formats.schema import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Place,
+    Reader,
+    Within,
+    check_keys,
+    expected,
+    kinds,
+    placed,
+)
+from estimators.formats.sheets import Sheet
+from estimators.formats.text import find
+from operating_models.arrays import Array, AtAge, YearAge
+from operating_models.biology import Maturity, von_bertalanffy
+from operating_models.dimensions import Dimensions
+from operating_models.observation.composition_errors import CompositionError
+from operating_models.parts import Part
+from operating_models.selectivity.gear import Selectivity
+
+Positive = Annotated[float, POSITIVE]
+
+
+@dataclass(frozen=True)
+class Growth:
+    linf: Positive
+    k: Positive
+    t0: float = 0.0
+
+
+@dataclass(frozen=True)
+class PowerOfLength:
+    """a L^b, with the length reached when `time` of the year has gone."""
+
+    a: Positive
+    b: Annotated[float, Within(0, 10)]
+    time: Annotated[float, SHARE] = 0.0
+
+
+@dataclass(frozen=True)
+class Ogive:
+    """Logistic maturity, in age or in length."""
+
+    a50: float | None = None
+    a95: float | None = None
+    l50: float | None = None
+    l95: float | None = None
+    width: Positive | None = None
+    from_age: int = 0
+
+
+@functools.cache
+def import_parts() -> None:
+    """A kind of part is found through its base class, once its module has been imported."""
+    for module in pkgutil.walk_packages(operating_models.__path__, "operating_models."):
+        importlib.import_module(module.name)
+
+
+class PartReader(Reader):
+    """`given` collects the parameters that are written inside their part's own table."""
+
+    def __init__(self, dims: Dimensions, folders: Sequence[Path]) -> None:
+        import_parts()
+        self.dims, self.folders = dims, folders
+        self.growth: Growth | None = None
+        self.growth_used = False
+        self.given: list[Given] = []
+        age = Within(dims.first_age, dims.last_age)
+        self._ranges = {
+            **dict.fromkeys(("sd", "early_sd", "early_catch_sd", "mean_length"), POSITIVE),
+            **dict.fromkeys(("weight", "other_weights", "fecundity", "share"), NOT_NEGATIVE),
+            **dict.fromkeys(("proportion", "curvature", "dome", "damping"), NOT_NEGATIVE),
+            **dict.fromkeys(("ageing_cv", "observation_error", "edges"), NOT_NEGATIVE),
+            **dict.fromkeys(("timing", "spawn_time", "ageing_matrix", "floor"), SHARE),
+            **dict.fromkeys(("first_year", "last_year", "last_years"), YEAR),
+            **dict.fromkeys(("nodes", "year_nodes"), Within(2, 2 * dims.n_years)),
+            **dict.fromkeys(("first", "last"), age),
+            "age_nodes": Within(2, 2 * dims.n_ages),
+            "pattern": Within(0, 50, strict=True),
+            "female_share": Within(0, 1, strict=True),
+            "pool_below": Within(0, 0.5),
+            "autocorrelation": Within(-0.999, 0.999),
+            "lag": Within(0, dims.n_years - 1),
+        }
+
+    def length(self, time: float, place: Place) -> AtAge:
+        if self.growth is None:
+            place.fail("it needs lengths: give [biology] a growth = { linf, k, t0 }")
+        self.growth_used = True
+        with np.errstate(over="ignore"):
+            return von_bertalanffy(self.dims.ages + time, *vars(self.growth).values()).clip(0)
+
+    def record(self, cls: type, table: Mapping[str, Any], place: Place, **given: Any) -> Any:
+        part = super().record(cls, table, place, **given)
+        check_part(part, place)
+        if isinstance(part, Part):
+            with placed(place):
+                part.parameters(self.dims)
+        return part
+
+    def field(self, field: dataclasses.Field, annotation: Any, value: Any, place: Place) -> Any:
+        item = super().field(field, annotation, value, place)
+        if field.name in self._ranges and isinstance(item, np.ndarray | int | float | tuple):
+            self._ranges[field.name].check(item, place)
+        if field.name in ("last_years", "edges") and item and (np.diff(item) <= 0).any():
+            place.fail("each should be greater than the one before")
+        if field.metadata.get("yearly") and item is not None and not item.any(axis=-1).all():
+            place.fail("it should not be 0 at every age")
+        return item
+
+    def chosen(self, base: type, value: Any, place: Place) -> tuple[type, dict[str, Any]]:
+        choices = kinds(base)
+        if "at_age" in choices:
+            in_file = isinstance(value, str) and "." in value
+            if isinstance(value, list) or is_by_year(value) or in_file:
+                value = {"kind": "at_age", "proportion": value}
+            elif base is Maturity and isinstance(value, Mapping) and "kind" not in value:
+                value = {"kind": "at_age", "proportion": self._ogive(value, place)}
+        return super().chosen(base, value, place)
+
+    def _ogive(self, table: Mapping[str, Any], place: Place) -> AtAge:
+        ogive = Reader().record(Ogive, table, place)
+        in_length = ogive.l50 is not None
+        middle, most = (ogive.l50, ogive.l95) if in_length else (ogive.a50, ogive.a95)
+        if middle is None or len(table.keys() - {"from_age"}) != 2 or not (most or ogive.width):
+            place.fail("give a50 with a95 or width, or l50 with l95 or width")
+        width = ogive.width or (most - middle) / math.log(19)
+        if width <= 0:
+            place.fail("the point of 95% maturity should be above that of 50%")
+        size = self.length(0.0, place) if in_length else self.dims.ages
+        with np.errstate(over="ignore"):
+            return expit((size - middle) / width) * (self.dims.ages >= ogive.from_age)
+
+    def array(self, axes: list[str], value: Any, place: Place) -> Array:
+        if axes == ["#year", "age"]:
+            return self._yearly(value, place)
+        numbers = super().array(axes, value, place)
+        for axis, length in zip(axes, numbers.shape, strict=False):
+            self._check_length(axis, length, place)
+        return numbers
+
+    def _check_length(self, axis: str, length: int, place: Place) -> None:
+        labels = {"age": self.dims.ages, "year": self.dims.years}.get(axis)
+        if labels is not None and length != len(labels):
+            span = f"{axis} from {labels[0]:g} to {labels[-1]:g}"
+            place.fail(f"it has {length} values, and needs {len(labels)}: one for each {span}")
+
+    def _yearly(self, value: Any, place: Place) -> YearAge:
+        dims = self.dims
+        if isinstance(value, str):
+            return self._from_file(value, place)
+        if is_by_year(value):
+            years, rows = by_year(value, place)
+            if rows.ndim != 2:
+                place.fail("each year should have a list of values, one for each age")
+            numbers = rows[(np.searchsorted(years, dims.years, side="right") - 1).clip(0)]
+        elif isinstance(value, Mapping):
+            power = Reader().record(PowerOfLength, value, place)
+            with np.errstate(over="ignore"):
+                numbers = self.numbers(power.a * self.length(power.time, place) ** power.b, place)
+        else:
+            numbers = self.numbers(value, place)
+        if numbers.ndim not in (1, 2):
+            expected("a list with a number for each age", value, place)
+        numbers = np.atleast_2d(numbers)
+        self._check_length("age", numbers.shape[1], place)
+        if len(numbers) != 1:
+            self._check_length("year", len(numbers), place)
+        return numbers
+
+    def _from_file(self, name: str, place: Place) -> YearAge:
+        path = next(filter(None, (find(folder, name) for folder in self.folders)), None)
+        if path is None:
+            place.fail(f"the file '{name}' does not exist")
+        sheet, dims = Sheet(path), self.dims
+        years, columns = sheet.whole(sheet.need("year"), YEAR).tolist(), sheet.numbered("age|a")
+        for row, year in enumerate(years):
+            if (first := years.index(year)) != row:
+                sheet.fail(f"{year} is given twice: also on line {sheet.lines[first]}", row)
+        for age in sorted(set(dims.ages) - columns.keys()):
+            sheet.fail(f"it needs a column for age {age:g}")
+        for year in sorted(set(dims.years) - set(years)):
+            sheet.fail(f"it needs a row for {year}")
+        rows = [years.index(year) for year in dims.years]
+        table = np.stack([sheet.numbers(columns[x], NOT_NEGATIVE)[rows] for x in dims.ages], 1)
+        for i, j in np.argwhere(np.isnan(table)):
+            sheet.fail(f"it needs a value for age {dims.ages[j]:g}", rows[i])
+        return table
+
+    def unknown(self, built: Any, others: dict[str, Any], known: list[str], place: Place) -> None:
+        """The other keys of a part may be its parameters, and `estimate` or `phase` for a curve."""
+        check_part(built, place)
+        with placed(place):
+            own = built.parameters(self.dims) if isinstance(built, Part) else {}
+        prefix = ""
+        if isinstance(built, Selectivity | CompositionError):
+            blocks = [f"block{key + 1}" for key in place.keys if isinstance(key, int)]
+            prefix = ".".join([str(place.keys[1]), *blocks, ""])
+        owner = getattr(built, "name", "maturity")
+        names = {name.removeprefix(f"{owner}."): name for name in spellings(own)}
+        shared = ["estimate", "phase"] if own and isinstance(built, Selectivity) else []
+        check_keys(others, [*known, *names, *shared], place)
+        if common := {key: others.pop(key) for key in shared if key in others}:
+            self.given[:0] = [Given(prefix + name, common, place) for name in own]
+        self.given += [Given(prefix + names[key], x, place / key) for key, x in others.items()]

@@ -1,0 +1,237 @@
+"""The tables of a model.toml: catch, indices, ages and lengths."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from estimators.assessment import Assessment
+from estimators.formats.schema import NOT_NEGATIVE, POSITIVE, SHARE, Within
+from estimators.formats.sheets import Sheet, sheet_text
+from estimators.model import Model
+from operating_models.arrays import Array
+from operating_models.data import Data
+from operating_models.errors import InputError
+from operating_models.limits import MAX_AGES, MAX_GEARS
+
+YEAR = Within(0, 9999)
+MOST_CELLS = 50_000_000
+MOST_BINS = 3 * MAX_AGES
+# The heading of each table's column of names. Any of them is understood in any table.
+NAME_COLUMNS = {"catch": "fleet", "indices": "survey", "ages": "source", "lengths": "fleet"}
+_BIN_PREFIXES = {"ages": "age|a", "lengths": "length|len|l"}
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """`[tables]`: the files' names, and whether their `cv` is a log-scale SD or a true CV."""
+
+    catch: str = "catch.csv"
+    indices: str = "indices.csv"
+    ages: str = "ages.csv"
+    lengths: str = "lengths.csv"
+    cv: Literal["log_sd", "true_cv"] = "log_sd"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One series. Missing is NaN, and a table without replicates counts as having one."""
+
+    years: tuple[int, ...]
+    value: Float[Array, "replicate row *bin"]
+    columns: dict[str, Float[Array, "replicate row"]] = field(default_factory=dict)
+    labels: tuple[float, ...] = ()
+    path: Path | None = None
+
+    def only(self, years: Iterable[int]) -> "Rows":
+        kept = np.isin(self.years, list(years))
+        return dataclasses.replace(
+            self,
+            years=tuple(np.array(self.years, int)[kept].tolist()),
+            value=self.value[:, kept],
+            columns={name: column[:, kept] for name, column in self.columns.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The series of each table that is there, by name."""
+
+    series: dict[str, dict[str, Rows]]
+    replicates: tuple[int, ...] | None = None
+
+    def __getitem__(self, table: str) -> dict[str, Rows]:
+        return self.series.get(table, {})
+
+
+def log_sd(cv: Array) -> Array:
+    return np.sqrt(np.log1p(np.minimum(cv, 1e100) ** 2))
+
+
+def read_tables(paths: Mapping[str, Path], options: TableOptions, names: Iterable[str]) -> Tables:
+    """A series that differs from one of `names` only in letter case takes that name."""
+    sheets = {table: Sheet(path) for table, path in paths.items()}
+    labels = {
+        table: sheet.whole(column, Within(0, 1e15))
+        for table, sheet in sheets.items()
+        if (column := sheet.find("replicate")) is not None and sheet.rows
+    }
+    replicates = np.unique(np.concatenate(list(labels.values()))) if labels else None
+    for table, own in labels.items():
+        for absent in np.setdiff1d(np.asarray(replicates), own)[:1]:
+            raise InputError(f"it has no rows of replicate {absent}, as others do", paths[table])
+    exact = list(names)
+    spellings = {name.casefold(): name for name in reversed(exact)}
+    series = {}
+    for table, sheet in sheets.items():
+        column = sheet.need(NAME_COLUMNS[table], *NAME_COLUMNS.values(), "gear")
+        owners = [
+            name if name in exact else spellings.setdefault(name.casefold(), name)
+            for name in sheet.names(column)
+        ]
+        if len(set(owners)) > MAX_GEARS:
+            sheet.fail(f"it names {len(set(owners))} series, and the limit is {MAX_GEARS}")
+        series[table] = _series(sheet, table, np.array(owners), labels.get(table), options)
+    return Tables(series, None if replicates is None else tuple(replicates.tolist()))
+
+
+def _columns(sheet: Sheet, table: str, options: TableOptions) -> tuple[Array, Array, dict]:
+    """The values of every row, the labels of their bins, and the other columns."""
+    if table in _BIN_PREFIXES:
+        bins = sheet.numbered(_BIN_PREFIXES[table])
+        if not 2 <= len(bins) <= MOST_BINS:
+            example = "age_1, age_2" if table == "ages" else "12, 14"
+            sheet.fail(f"it needs 2 to {MOST_BINS} columns of {table}, such as {example}")
+        value = np.stack([sheet.numbers(i, Within(0, 1e100)) for i in bins.values()], axis=1)
+        return value, np.array(list(bins)), {"n": sheet.numbers(sheet.find("n"), NOT_NEGATIVE)}
+    column = sheet.need("value", "catch" if table == "catch" else "index")
+    value = sheet.numbers(column, NOT_NEGATIVE if table == "catch" else POSITIVE)
+    cv = sheet.numbers(sheet.find("cv"), NOT_NEGATIVE)
+    columns = {"sd": log_sd(cv) if options.cv == "true_cv" else cv}
+    if table == "indices":
+        columns["relative_weight"] = sheet.numbers(sheet.find("relative_weight"), NOT_NEGATIVE)
+        columns["timing"] = sheet.numbers(sheet.find("timing"), SHARE)
+    return value, np.zeros(0), columns
+
+
+def _series(
+    sheet: Sheet, table: str, owners: Array, replicates: Array | None, options: TableOptions
+) -> dict[str, Rows]:
+    years = sheet.whole(sheet.need("year"), YEAR)
+    value, labels, columns = _columns(sheet, table, options)
+    order = None if table == "catch" else sheet.find("sequence")
+    slots = years if order is None else sheet.whole(order, Within(0, 1e9)) * 10_000 + years
+    members = np.unique(0 * years if replicates is None else replicates, return_inverse=True)[1]
+    series = {}
+    for name in sorted(set(owners.tolist())):
+        rows = np.flatnonzero(owners == name)
+        keys, slot = np.unique(slots[rows], return_inverse=True)
+        seen: dict[tuple[int, int], int] = {}
+        for row, cell in zip(rows, zip(members[rows], slot, strict=True), strict=True):
+            if (first := seen.setdefault(cell, row)) != row:
+                whose = "" if replicates is None else f" of replicate {replicates[row]}"
+                cause = f"'{name}' is given twice for {years[row]}{whose}"
+                sheet.fail(f"{cause}: also on line {sheet.lines[first]}", row)
+        bins = _used_bins(sheet, name, value, labels, rows) if labels.size else np.zeros(0, bool)
+        shape = (members.max() + 1, len(keys))
+        if shape[0] * shape[1] * max(bins.sum(), 1) > MOST_CELLS:
+            sheet.fail(f"'{name}' would fill more than {MOST_CELLS:,} cells")
+        at = (members[rows], slot)
+        series[name] = Rows(
+            tuple((keys % 10_000).tolist()),
+            _spread(value[rows][:, bins] if labels.size else value[rows], at, shape),
+            {key: _spread(column[rows], at, shape) for key, column in columns.items()},
+            tuple(labels[bins].tolist()),
+            sheet.path,
+        )
+    return series
+
+
+def _used_bins(sheet: Sheet, name: str, value: Array, labels: Array, rows: Array) -> Array:
+    """Series share a table, so a column that one leaves empty throughout is not one of its bins."""
+    given = ~np.isnan(value[rows])
+    used = given.any(axis=0)
+    for row, column in np.argwhere(given.any(axis=1, keepdims=True) & used & ~given)[:1]:
+        sheet.fail(
+            f"'{name}' has no value at {labels[column]:g}: write 0 if no fish were seen, "
+            "or leave the whole row empty",
+            rows[row],
+        )
+    return used
+
+
+def _spread(values: Array, at: tuple[Array, Array], shape: tuple[int, int]) -> Array:
+    grid = np.full((*shape, *values.shape[1:]), np.nan)
+    grid[at] = values
+    return grid
+
+
+def fleet_names(model: Model) -> list[str]:
+    if isinstance(model, Assessment):
+        return [fleet.name for fleet in model.stock.fleets]
+    count = model.data.catch.value.shape[1]
+    return ["total"] if count == 1 else [f"fleet{k + 1}" for k in range(count)]
+
+
+def tables_of(model: Model, data: Data, replicates: Sequence[int] | None) -> Tables:
+    """The tables that hold one data set, or a batch of them."""
+    batched = data.batched
+    data = jax.tree.map(lambda x: np.asarray(x) if batched else np.asarray(x)[None], data)
+    years, catch = tuple(model.dims.years.tolist()), data.catch
+    sd = np.broadcast_to(catch.sd, catch.value.shape)
+    series: dict[str, dict[str, Rows]] = {table: {} for table in NAME_COLUMNS}
+    for k, name in enumerate(fleet_names(model)):
+        series["catch"][name] = Rows(years, catch.value[..., k], {"sd": sd[..., k]})
+    for name, x in data.indices.items():
+        columns = {"sd": x.sd, "relative_weight": x.weight, "timing": x.timing}
+        series["indices"][name] = Rows(x.years, x.value, columns)
+    for sample in model.stock.compositions if isinstance(model, Assessment) else ():
+        y, labels = data.compositions[sample.name], sample.bins.labels(model.dims).tolist()
+        table = "lengths" if sample.bins.kind == "lengths" else "ages"
+        series[table][sample.name] = Rows(y.years, y.proportions, {"n": y.size}, tuple(labels))
+    if batched and replicates is None:
+        replicates = range(1, len(catch.value) + 1)
+    labelled = tuple(map(int, replicates)) if batched and replicates is not None else None
+    return Tables({table: rows for table, rows in series.items() if rows}, labelled)
+
+
+def table_files(tables: Tables) -> dict[str, str]:
+    return {
+        f"{table}.csv": _text(table, series, tables.replicates)
+        for table, series in tables.series.items()
+    }
+
+
+def _text(table: str, series: Mapping[str, Rows], replicates: Sequence[int] | None) -> str:
+    everyone = list(series.values())
+    labels = sorted({label for rows in everyone for label in rows.labels})
+    usual = {"relative_weight": 1.0, "timing": 0.0}
+    keys = [
+        key
+        for key in everyone[0].columns
+        if any((rows.columns[key] != usual.get(key, np.nan)).any() for rows in everyone)
+    ]
+    ordered = any((np.diff(rows.years) <= 0).any() for rows in everyone)
+    header = ["replicate"] * (replicates is not None) + ["year", NAME_COLUMNS[table]]
+    header += ["sequence"] * ordered + ["value"] * (not labels)
+    header += ["cv" if key == "sd" else key for key in keys]
+    header += [f"age_{x:g}" if table == "ages" else repr(x).removesuffix(".0") for x in labels]
+    lines: list[list[Any]] = []
+    for member, replicate in enumerate(replicates or [None]):
+        for name, rows in series.items():
+            others = np.stack([rows.columns[key][member] for key in keys], axis=1)
+            if labels:
+                cells = np.full((len(rows.years), len(labels)), np.nan)
+                cells[:, np.searchsorted(labels, rows.labels)] = rows.value[member]
+                numbers = np.hstack([others, cells])
+            else:
+                numbers = np.hstack([rows.value[member][:, None], others])
+            lead = [] if replicate is None else [replicate]
+            for i, (year, row) in enumerate(zip(rows.years, numbers.tolist(), strict=True)):
+                lines.append([*lead, year, name, *[i + 1] * ordered, *row])
+    return sheet_text(header, lines)

@@ -1,0 +1,24 @@
+"""What a reader of model files gives back."""
+
+from dataclasses import dataclass
+
+from estimators.model import Model
+from operating_models.data import Data
+from operating_models.truth import Process
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model as its files gave it.
+
+    If the tables have a `replicate` column, `replicates` holds its labels and `batch` every data
+    set; the model then has the first. A stock described with no data has `observed=False`: its
+    data only say what would be sampled. `notes` are warnings for the user.
+    """
+
+    model: Model
+    notes: tuple[str, ...] = ()
+    replicates: tuple[int, ...] | None = None
+    batch: Data | None = None
+    observed: bool = True
+    process: Process | None = None
