@@ -19,13 +19,20 @@ from operating_models.limits import MAX_AGES, MAX_YEARS
 _T = TypeVar("_T")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 END_OF_FILE = 999
+LARGEST_NUMBER = 1e100
+
+
+def number(word: str) -> float | None:
+    """The number that a word spells, if it does and is of a size that can be computed with."""
+    value = float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else math.nan
+    return value if abs(value) < LARGEST_NUMBER else None
 
 
 def words(path: Path) -> list[tuple[str, int]]:
     """Each word outside a comment, with its line."""
     return [
-        (word, number)
-        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        (word, place)
+        for place, line in enumerate(read_text(path).split("\n"), start=1)
         for word in line.partition("#")[0].replace(",", " ").split()
     ]
 
@@ -112,8 +119,7 @@ class Stream:
         return Numbers(values.reshape(shape), lines.reshape(shape), self.path, what)
 
     def _number(self, word: str, line: int, what: str) -> float:
-        value = float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else math.nan
-        if not math.isfinite(value):
+        if (value := number(word)) is None:
             raise InputError(f"'{word[:40]}' is not a number, in {what}", self.path, line)
         return value
 

@@ -1,0 +1,17 @@
+"""Recruitment whose likelihood counts for more in some years than in others."""
+
+import jax.numpy as jnp
+
+from operating_models.arrays import ByYear, Scalar, Values, array_field
+from operating_models.recruitment import CurveRecruitment
+
+
+class WeightedRecruitment(CurveRecruitment):
+    """In the likelihood, each year's variance is divided by its `weight`. Draws ignore it."""
+
+    kind = "weighted_from_curve"
+    weight: ByYear = array_field(kw_only=True)
+
+    def score(self, values: Values, residuals: ByYear, mask: ByYear) -> Scalar:
+        standard = super().score(values, residuals * jnp.sqrt(self.weight), mask)
+        return standard - 0.5 * jnp.sum(mask * jnp.log(self.weight))
