@@ -1,5 +1,7 @@
 """The quantities that an assessment reports, under a stated set of definitions."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,14 @@ from operating_models.arrays import Array, Scalar, Values, static_field
 from operating_models.catch_equations import Ages
 from operating_models.dynamics import Trajectory
 from operating_models.equilibrium import SteadyFishery
+from operating_models.production import has_ages
 from operating_models.schedule import Schedule
 from operating_models.spawning import Season
 from operating_models.stock import Rates, Stock
 
 
 class Definitions(eqx.Module):
-    """When spawners are counted, whether F is a rate, and the age of a recruit.
+    """When and how spawners are counted, whether F is a rate, and the age of a recruit.
 
     A truth is measured by its estimator's definitions, so that a mere difference in definition is
     not reported as bias.
@@ -24,10 +27,14 @@ class Definitions(eqx.Module):
     season: Season
     female_share: Scalar
     recruit_age: int = static_field()
+    ssb_is_weight: bool = static_field()
 
     @staticmethod
     def of(stock: Stock) -> "Definitions":
-        return Definitions(stock.season, stock.biology.female_share, stock.dims.first_age)
+        biology = stock.biology
+        return Definitions(
+            stock.season, biology.female_share, stock.dims.first_age, biology.fecundity is None
+        )
 
 
 def steady_fishery(stock: Stock, rates: Rates) -> SteadyFishery:
@@ -51,6 +58,8 @@ def quantities(
         return f if own.is_rate == other.is_rate else other.f_leaving(own.escapement(f))
 
     def ssb_of(numbers: Ages, year: Schedule, f: Ages) -> Array:
+        if defined.ssb_is_weight and stock.biology.fecundity is not None:
+            year = dataclasses.replace(year, fecundity=stock.biology.female_share * year.weight)
         sexes = defined.female_share / stock.biology.female_share
         return sexes * defined.season.ssb(numbers, year, as_defined(f))
 
@@ -65,13 +74,14 @@ def quantities(
     ssb, ssb0 = ssb_of(path.numbers, schedule, path.f_at_age), ssb_of(unfished, typical, no_fishing)
     ssb_msy = ssb_of(best.numbers, typical, typical.f_at_age(best.fleet_f))
     f, fmsy = as_defined(jnp.max(path.f_at_age, axis=1)), as_defined(best.f)
+    youngest = max(defined.recruit_age - stock.dims.first_age, 0) * has_ages(stock)
     return {
         "ssb": ssb,
         "recruits": recruits_of(path.numbers),
         "f": f,
         "catch": jnp.sum(path.catch, axis=1),
         "depletion": ssb / ssb0,
-        "biomass": jnp.sum(path.numbers * schedule.weight, axis=1),
+        "biomass": jnp.sum((path.numbers * schedule.weight)[:, youngest:], axis=1),
         "exploitable_biomass": _exploitable_biomass(path),
         "ssb_over_msy": ssb / ssb_msy,
         "f_over_msy": f / fmsy,
