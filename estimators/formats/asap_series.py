@@ -124,7 +124,7 @@ class Observations:
                 each = file.weight(file["index_weights"][i])[file.dims.rows(years)]
                 numbers = numbers / np.where(each > 0, each, np.inf)
                 self.notes.append(
-                    f"Age proportion units of {name}: biomass is turned into numbers, and fitted so."
+                    f"Age proportion units of {name}: biomass is turned into numbers to fit."
                 )
             # The fish that a fishery is exposed to are the mean over the year.
             sample = Composition(name, gear, sampled="stock", timing=timing)

@@ -11,10 +11,12 @@ from estimators.assessment import Assessment
 from estimators.formats.admb import END_OF_FILE, Numbers, Stream, leading_parameter
 from estimators.formats.iscam_data import IscamData, gear_name, read_data
 from estimators.penalties import CatchabilityPrior, DeviationPenalty, MeanFPenalty, Penalty
+from operating_models.arrays import Array
 from operating_models.data import CatchData, Data
 from operating_models.dimensions import Dimensions
 from operating_models.fishing import Fleet
 from operating_models.initial import FreeStart, UnfishedStart
+from operating_models.limits import MAX_AGES, MAX_GEARS, MAX_YEARS
 from operating_models.mortality import Mortality, MortalityWalk
 from operating_models.observation.composition_errors import (
     CompositionError,
@@ -52,14 +54,29 @@ EARLY_DEVIATION_SD = math.sqrt(0.5 / 100)
 MULTINOMIAL_DAMPING = 0.009
 
 
+@dataclasses.dataclass(frozen=True)
+class IscamFiles:
+    """`idle` holds what the original's .par lists though it has no effect: the selectivity of
+    gears that nothing uses, and the nodes of an M walk that is off."""
+
+    model: Assessment
+    notes: tuple[str, ...]
+    idle: dict[str, Array]
+
+
 def read_iscam(data_file: Path, control_file: Path) -> Assessment:
+    return read_iscam_files(data_file, control_file).model
+
+
+def read_iscam_files(data_file: Path, control_file: Path) -> IscamFiles:
     given = read_data(data_file)
     stream = Stream(control_file)
     count = stream.read("the number of leading parameters").whole(6, 7)
     names = [name for name in LEADING if count == 7 or name != "log_rinit"]
     rows = stream.read("the leading parameters", len(names), 7)
     settings = {name: leading_parameter(name, rows[i]) for i, name in enumerate(names)}
-    gears = _read_gears(stream, given, settings)
+    idle: dict[str, Array] = {}
+    gears = _read_gears(stream, given, settings, idle)
     surveys, penalties = _read_catchability(stream, given)
     control = _read_controls(stream)
 
@@ -74,6 +91,8 @@ def read_iscam(data_file: Path, control_file: Path) -> Assessment:
     if (phase := control[10].whole()) > 0:
         walk = MortalityWalk(control[12].whole(2, given.dims.n_years), control[11].positive())
         mortality, settings["m_nodes"] = Mortality(course=walk), {"phase": phase}
+    else:
+        idle["log_m_nodes"] = np.zeros(int(np.clip(float(control[12]), 0, MAX_YEARS)))
 
     fished = np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))
     # With no shares given, the future catch is split as the past one was.
@@ -104,9 +123,10 @@ def read_iscam(data_file: Path, control_file: Path) -> Assessment:
         DeviationPenalty(DEVIATION_SD, "recruitment", early_sd=EARLY_DEVIATION_SD),
         DeviationPenalty(DEVIATION_SD, "initial", early_sd=EARLY_DEVIATION_SD),
     ]
-    return Assessment.build(
+    model = Assessment.build(
         stock, data, settings, penalties=tuple(penalties), early_catch_sd=control[3].positive()
     )
+    return IscamFiles(model, tuple(given.notes), idle)
 
 
 def _check_leading(rows: dict[str, Numbers], ricker: bool, settings: Settings) -> None:
@@ -121,18 +141,23 @@ def _check_leading(rows: dict[str, Numbers], ricker: bool, settings: Settings) -
             rows[name][0].called(name).between(-50, 5 if name == "log_m" else 50)
 
 
-def _read_gears(stream: Stream, given: IscamData, settings: Settings) -> tuple[Gear, ...]:
+def _read_gears(
+    stream: Stream, given: IscamData, settings: Settings, idle: dict[str, Array]
+) -> tuple[Gear, ...]:
     table = stream.read("the selectivity table", 8, len(given.shares))
     used = {gear_name(k + 1) for k in np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))}
     for series, _ in (*given.surveys, *given.compositions):
         used.update(series.gears())
     gears = []
     for k in range(len(given.shares)):
-        if (name := gear_name(k + 1)) not in used:
-            continue
         column = table[:, k]
+        if (name := gear_name(k + 1)) not in used:
+            idle[f"sel_par[{k + 1}]"] = _idle_selectivity(column.values, given.dims)
+            continue
         code = column[0].called(f"the selectivity type of gear {k + 1}").whole(1, 8)
         curve = _selectivity(code, column, given.dims, f"of gear {k + 1}")
+        if code == 7 and not given.biology.weight.all():
+            column.fail(f"selectivity type 7, of gear {k + 1}, needs every weight to be above 0")
         gears.append(Gear(name, curve, scale="mean"))
         phase = 0 if code == 6 else max(column[5].called("the selectivity phase").whole(), 0)
         own: Settings = {short: {"phase": phase} for short in curve.parameters(given.dims)}
@@ -142,6 +167,15 @@ def _read_gears(stream: Stream, given: IscamData, settings: Settings) -> tuple[G
                 own[short]["value"] = math.log(start.positive())
         settings |= {f"{name}.{short}": setting for short, setting in own.items()}
     return tuple(gears)
+
+
+def _idle_selectivity(column: Array, dims: Dimensions) -> Array:
+    """The starting values of a gear that nothing uses. Its column is not checked."""
+    ages, years = np.clip(column[3:5], 0, (MAX_AGES, MAX_YEARS)).astype(int)
+    shapes = {2: (dims.n_ages - 1,), 3: (ages,), 4: (dims.n_years, ages), 5: (ages, years)}
+    if column[0] in shapes:
+        return np.zeros(shapes[column[0]])
+    return np.append(np.log(np.where(column[1:3] > 0, column[1:3], 1)), [0.0] * int(column[0] == 8))
 
 
 def _selectivity(code: int, column: Numbers, dims: Dimensions, whose: str) -> Selectivity:
@@ -167,8 +201,8 @@ def _read_catchability(
     stream: Stream, given: IscamData
 ) -> tuple[tuple[Survey, ...], list[Penalty]]:
     count = stream.read("the number of surveys")
-    count.require(float(count) == len(given.surveys), f"{len(given.surveys)}, as in the data file")
-    table = stream.read("the catchability priors", 3, len(given.surveys))
+    count.require(float(count) >= len(given.surveys), f"{len(given.surveys)}, as in the data file")
+    table = stream.read("the catchability priors", 3, count.whole(0, MAX_GEARS))
     surveys: list[Survey] = []
     penalties: list[Penalty] = []
     for i, (survey, _) in enumerate(given.surveys):

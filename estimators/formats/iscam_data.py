@@ -1,13 +1,15 @@
 """iSCAM's data file."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import expit
 
 from estimators.formats.admb import Numbers, Stream
+from estimators.formats.starts import spans
 from operating_models.arrays import Array, YearAge
 from operating_models.biology import Biology, MaturityAtAge, von_bertalanffy
 from operating_models.data import CompositionData, IndexData
@@ -31,6 +33,7 @@ class IscamData:
     catch: Float[Array, "year gear"]
     surveys: list[tuple[Survey, IndexData]]
     compositions: list[tuple[Composition, CompositionData]]
+    notes: list[str]
 
 
 def gear_name(number: int) -> str:
@@ -58,7 +61,9 @@ def _read(stream: Stream, typed: bool) -> IscamData:
     growth = stream.read("the growth parameters", 3)
     allometry = stream.read("the length-weight parameters", 2)
     a50, width = (stream.read(f"the {what} of maturity") for what in ("age at 50%", "spread"))
-    maturity = 0.5 + 0.5 * np.tanh((dims.ages - float(a50)) / width.positive() / 2)
+    maturity = expit((dims.ages - float(a50)) / max(width.positive(), 1e-100))
+    if maturity[-1] < 1e-6:
+        a50.fail(f"no age is mature if the age at 50% is {float(a50):g}")
 
     table = stream.read("the catch table", dims.n_years, 1 + n_gears)
     years = table[:, 0].called("the year of each catch row")
@@ -66,9 +71,10 @@ def _read(stream: Stream, typed: bool) -> IscamData:
     catch = table[:, 1:].called("catch").not_negative()
     if not catch.any():
         table.fail("every catch is 0, so nothing sets the size of the stock")
-    surveys = _read_surveys(stream, dims, n_gears, typed)
+    notes: list[str] = []
+    surveys = _read_surveys(stream, dims, n_gears, typed, notes)
     compositions = _read_compositions(stream, dims, n_gears)
-    weight = _read_weights(stream, dims, growth, allometry)
+    weight = _read_weights(stream, dims, growth, allometry, notes)
     stream.end()
 
     steady = (weight == weight[0]).all()
@@ -77,7 +83,7 @@ def _read(stream: Stream, typed: bool) -> IscamData:
         MaturityAtAge(maturity),
         other_weights=None if steady else weight[-1:],
     )
-    return IscamData(dims, shares, biology, catch, surveys, compositions)
+    return IscamData(dims, shares, biology, catch, surveys, compositions, notes)
 
 
 def _years_and_gears(
@@ -95,7 +101,7 @@ def _years_and_gears(
 
 
 def _read_surveys(
-    stream: Stream, dims: Dimensions, n_gears: int, typed: bool
+    stream: Stream, dims: Dimensions, n_gears: int, typed: bool, notes: list[str]
 ) -> list[tuple[Survey, IndexData]]:
     count = stream.read("the number of surveys").whole(0, MAX_GEARS)
     lengths = stream.read("the number of rows in each survey", count).whole(1)
@@ -108,13 +114,23 @@ def _read_surveys(
         stream.read(f"the year of {what}").whole(dims.first_year, dims.last_year)
         stream.position -= 1
         rows = stream.read(what, length, 5)
-        years, gear, others = _years_and_gears(rows[:, 0], rows[:, 2], dims, n_gears, what)
+        gears = rows[:, 2]
+        if units[i] == "mature":  # no gear selects the spawners, so the column may hold anything
+            first = np.clip(np.round(gears.values[0]), 1, n_gears)
+            gears = replace(gears, values=np.full(length, first))
+        years, gear, others = _years_and_gears(rows[:, 0], gears, dims, n_gears, what)
         weight = rows[:, 3].called(f"the weight of {what}").not_negative()
-        index = rows[:, 1].called(f"the index of {what}")
-        index.require((index.values > 0) | (weight == 0), "above 0")
-        timing = rows[:, 4].called(f"the timing of {what}").between(0, 1)
+        index, timing = rows.values[:, 1], rows[:, 4].called(f"the timing of {what}")
+        if not (seen := index > 0).any():
+            rows.fail(f"{what} has no index above 0")
+        if (lost := ~seen & (weight > 0)).any():
+            notes.append(
+                f"The index of {what} is 0 or less in {spans(np.array(years)[lost])}, and is taken "
+                "as missing."
+            )
+        timing[seen].between(0, 1)
         series = IndexData(
-            years, np.where(index.values > 0, index.values, np.nan), 1, weight, timing
+            years, np.where(seen, index, np.nan), 1, weight, timing.values.clip(0, 1)
         )
         surveys.append((Survey(f"survey{i + 1}", gear, others, units[i]), series))
     return surveys
@@ -134,7 +150,9 @@ def _read_compositions(
         last = lasts[i].whole(first + 1, dims.last_age)
         rows = stream.read(what, lengths[i], 3 + last - first)
         years, gear, others = _years_and_gears(rows[:, 0], rows[:, 1], dims, n_gears, what)
-        counts = rows[:, 2:].called(f"each value in {what}").not_negative()
+        counts = rows.values[:, 2:].clip(0)
+        # A row with nothing above 0 is a year with no sample, however it is marked.
+        rows[counts.any(axis=1), 2:].called(f"each value in {what}").not_negative()
         size = counts.sum(axis=1)
         proportions = counts / np.where(size > 0, size, np.nan)[:, None]
         sample = Composition(f"ages{i + 1}", gear, others, bins=Ages(first, last))
@@ -142,11 +160,16 @@ def _read_compositions(
     return compositions
 
 
-def _read_weights(stream: Stream, dims: Dimensions, growth: Numbers, allometry: Numbers) -> YearAge:
+def _read_weights(
+    stream: Stream, dims: Dimensions, growth: Numbers, allometry: Numbers, notes: list[str]
+) -> YearAge:
     """Weight at age in every year, and in the year after the last."""
     count = stream.read("the number of rows of weight at age").whole(0)
     rows = stream.read("the weights at age", count, 1 + dims.n_ages)
-    years = rows[:, 0].called("the year of a weight row").whole(dims.first_year, dims.last_year + 1)
+    listed = np.array(rows[:, 0].called("the year of a weight row").whole(0, 9999), int)
+    if (outside := (listed < dims.first_year) | (listed > dims.last_year + 1)).any():
+        notes.append(f"Weights at age for {spans(listed[outside])} are outside the model's years.")
+    rows, years = rows[~outside], listed[~outside].tolist()
     for i, year in enumerate(years):
         if year in years[:i]:
             rows[i].fail(f"weights are given twice for {year}")
@@ -156,6 +179,8 @@ def _read_weights(stream: Stream, dims: Dimensions, growth: Numbers, allometry: 
         )
     weight = np.tile(curve, (dims.n_years + 1, 1))
     weight[dims.rows(years)] = rows[:, 1:].called("weight at age").not_negative()
+    if (empty := ~rows.values[:, 1:].any(axis=1)).any():
+        rows[empty].fail(f"every weight at age in {rows.values[empty, 0][0]:g} is 0")
     if not (np.isfinite(weight) & (weight >= 0)).all() or not weight.any(axis=1).all():
         growth.fail("the growth and length-weight parameters must give positive weights")
     return weight

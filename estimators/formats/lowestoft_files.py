@@ -69,7 +69,7 @@ class SurveyTable(Table):
 
 
 class Rows:
-    """A file's lines that are not blank. Whatever follows the wanted numbers of a line is dropped."""
+    """A file's lines that are not blank. What follows a line's wanted numbers is dropped."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

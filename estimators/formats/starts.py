@@ -1,11 +1,12 @@
 """What readers of catch-at-age files share: starts on the data's own scale, and tidy tables."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
+from jaxtyping import Int
 
-from operating_models.arrays import AtAge, YearAge
+from operating_models.arrays import Array, AtAge, YearAge
 
 # Fits start from a stock that gives its mean catch at this F.
 START_F = 0.3
@@ -43,7 +44,7 @@ def plain_names(wanted: Iterable[str], fallbacks: Iterable[str]) -> list[str]:
     return names
 
 
-def spans(numbers: Sequence[int]) -> str:
+def spans(numbers: Int[Array, " n"]) -> str:
     """Years or ages in words, such as "1978-1979, 1985"."""
     ordered = np.unique(numbers)
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
