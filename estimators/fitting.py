@@ -8,13 +8,12 @@ from threadpoolctl import threadpool_limits
 
 from estimators import newton
 from estimators.batch import Batch
-from estimators.curvature import curvature
+from estimators.curvature import Curvature, curvature
 from estimators.layout import Layout, Matrix
 from estimators.model import Model
 from estimators.status import Status
 from estimators.surface import inspect
 from operating_models.arrays import Array, member
-from operating_models.errors import InputError
 
 # A direction is flat if its curvature is below this: a standard error of 300 on a log scale.
 FLAT = 1e-5
@@ -52,26 +51,30 @@ class Fit:
 def fit(model: Model, *, phases: bool = True) -> Fit:
     """Find the posterior mode from the model's values. `phases=False` suits a start near it."""
     layout = Layout(model.parameters)
-    if not layout.size:
-        raise InputError("the model has no parameter to estimate")
     one = Batch.of(model)
-    with threadpool_limits(1):  # the matrices are small, and idle BLAS threads spin
-        descent = newton.descend_in_phases(one, phases)
-        bends = curvature(one, descent.x, False)
-        flat = flat_directions(bends.hessian, layout.labels)
-    found = member(inspect(one, descent.x[None], False), 0)
+    if layout.size:
+        with threadpool_limits(1):  # the matrices are small, and idle BLAS threads spin
+            descent = newton.descend_in_phases(one, phases)
+            x, status, bends = descent.x, descent.status, curvature(one, descent.x, False)
+    else:
+        x, status = np.zeros(0), Status.CONVERGED
+    found = member(inspect(one, x[None], False), 0)
     point = found.point
+    if not layout.size:
+        exact = {name: np.zeros_like(x) for name, x in point.quantities.items()}
+        bends = Curvature(point.objective, x, np.zeros((0, 0)), exact)
+        status = status if np.isfinite(point.objective) else Status.NOT_FINITE
     return Fit(
         model=model,
-        status=descent.status,
+        status=status,
         objective=float(point.objective),
-        max_gradient=float(np.abs(bends.gradient).max()),
+        max_gradient=float(np.abs(bends.gradient).max(initial=0)),
         n_parameters=layout.size,
         terms={name: float(term) for name, term in point.terms.items()},
         values=model.values | point.values,
         quantities=point.quantities,
         se=bends.se,
-        flat_directions=flat,
+        flat_directions=flat_directions(bends.hessian, layout.labels),
         hessian=bends.hessian,
         history=found.evaluation.history,
     )
@@ -79,7 +82,7 @@ def fit(model: Model, *, phases: bool = True) -> Fit:
 
 def flat_directions(hessian: Matrix, labels: list[str]) -> list[list[str]]:
     """The parameters that can move together without changing the objective."""
-    if not np.isfinite(hessian).all():
+    if not (labels and np.isfinite(hessian).all()):
         return []
     idle = np.abs(hessian).max(axis=0) < FLAT
     sizes, axes = np.linalg.eigh(hessian[np.ix_(~idle, ~idle)])

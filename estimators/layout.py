@@ -49,27 +49,12 @@ class Layout:
     def phases(self) -> Vector:
         return np.repeat([p.phase for p in self.estimated], self._counts)
 
-    def bounds(self) -> tuple[Vector, Vector]:
-        def each(bounds: list[Scalar]) -> Vector:
-            return jnp.repeat(
-                jnp.array(bounds), np.array(self._counts), total_repeat_length=self.size
-            )
-
-        return each([p.lower for p in self.estimated]), each([p.upper for p in self.estimated])
-
-    def gather(self, values: Values) -> Vector:
-        """The estimated elements, on their own scale."""
-        return jnp.concatenate(
-            [jnp.ravel(values[p.name])[np.flatnonzero(p.estimated)] for p in self.estimated]
-        )
-
     def pack(self, values: Values) -> Vector:
-        return jnp.concatenate(
-            [
-                self._unbounded(jnp.ravel(values[p.name])[np.flatnonzero(p.estimated)], p)
-                for p in self.estimated
-            ]
-        )
+        pieces = [
+            self._unbounded(jnp.ravel(values[p.name])[np.flatnonzero(p.estimated)], p)
+            for p in self.estimated
+        ]
+        return jnp.concatenate(pieces) if pieces else jnp.zeros(0)
 
     def unpack(self, x: Vector) -> dict[str, Array]:
         values = {p.name: p.value for p in self.parameters}
@@ -87,7 +72,7 @@ class Layout:
         return total
 
     def _pieces(self, x: Vector) -> list[tuple[Parameter, Vector]]:
-        return list(zip(self.estimated, jnp.split(x, np.cumsum(self._counts)[:-1]), strict=True))
+        return list(zip(self.estimated, jnp.split(x, np.cumsum(self._counts)[:-1]), strict=False))
 
     def _bounded(self, x: Vector, p: Parameter) -> Vector:
         sine = self.transform == "sine"

@@ -35,17 +35,18 @@ def descend(
     from_catch: bool,
     moving: Bool[Array, " parameter"] | None = None,
     tolerance: float = _POLISHED_GRADIENT,
+    max_steps: int = MAX_STEPS,
 ) -> Descent:
     """Levenberg-Marquardt on a batch of one. Negative curvature is treated as positive."""
     moving = np.ones(len(x), bool) if moving is None else moving
     damping, status = 1e-3, Status.STEP_LIMIT
-    for steps in range(MAX_STEPS + 1):
+    for steps in range(max_steps + 1):
         here = rough_curvature(one, x, from_catch)
         gradient, hessian = here.gradient[moving], here.hessian[np.ix_(moving, moving)]
         if not (np.isfinite(here.objective) and np.isfinite(hessian).all()):
             return Descent(x, here, Status.NOT_FINITE, steps)
         steepest = np.abs(gradient).max(initial=0)
-        if steepest < tolerance or steps == MAX_STEPS:
+        if steepest < tolerance or steps == max_steps:
             break
         sizes, axes = np.linalg.eigh(hessian)
         slopes, rounding = axes.T @ gradient, 1e-14 * (1 + abs(here.objective))
@@ -69,7 +70,7 @@ def descend(
     return Descent(x, here, Status.CONVERGED if converged else status, steps)
 
 
-def descend_in_phases(one: Batch, phases: bool = True) -> Descent:
+def descend_in_phases(one: Batch, phases: bool = True, max_steps: int = MAX_STEPS) -> Descent:
     """From the member's own values, freeing parameters phase by phase. F is in plain terms."""
     x = pack(one)[0]
     if phases:
@@ -79,7 +80,7 @@ def descend_in_phases(one: Batch, phases: bool = True) -> Descent:
         early = order[:-1] if len(order) > 1 else order
         stages = [(one.relaxed(), steady & (layout.phases <= phase)) for phase in early]
         for stage, moving in [*stages, (one, steady)]:
-            reached = descend(stage, x, False, moving, _EARLY_GRADIENT)
+            reached = descend(stage, x, False, moving, _EARLY_GRADIENT, max_steps)
             if reached.status != Status.NOT_FINITE:
                 x = reached.x
-    return descend(one, x, False)
+    return descend(one, x, False, max_steps=max_steps)

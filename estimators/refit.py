@@ -77,6 +77,7 @@ def minimise(
     from_catch: Scalar,
     tolerance: Scalar,
     limit: Array,
+    *,
     optimiser: Any = None,
 ) -> tuple[Estimates, Vector]:
     """Fit one model from its own values, inside a compiled program. The vector is start + root z."""
@@ -97,7 +98,7 @@ def minimise(
 
 @program(hot=True)
 def minimise_batch(batch: Batch, *settings: Array, optimiser: Any) -> tuple[Estimates, Array]:
-    return batch.map(lambda model: minimise(model, *settings, optimiser))
+    return batch.map(lambda model: minimise(model, *settings, optimiser=optimiser))
 
 
 def hessians_at_once(size: int) -> int:

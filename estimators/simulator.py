@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from estimators.assessment import Assessment
 from estimators.batch import Batch
 from estimators.layout import Layout
 from estimators.model import Model
@@ -56,7 +55,7 @@ class Simulator(eqx.Module):
 
 def _same_parameters(truth: Truth, estimator: Model) -> bool:
     """Whether the truth's values are a near start for the estimator."""
-    if not isinstance(estimator, Assessment) or estimator.dims != truth.stock.dims:
+    if estimator.dims != truth.stock.dims:
         return False
     own, true = estimator.stock, truth.stock
     return (

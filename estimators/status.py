@@ -10,6 +10,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 1
     STALLED = 2
     NOT_FINITE = 3
+    UNMIXED = 4
 
     @property
     def message(self) -> str:
@@ -18,4 +19,5 @@ class Status(enum.IntEnum):
             Status.STEP_LIMIT: "reached the step limit with a large gradient",
             Status.STALLED: "found no way downhill, with a large gradient",
             Status.NOT_FINITE: "the objective or its gradient is not finite",
+            Status.UNMIXED: "the chains did not mix, or often diverged",
         }[self]

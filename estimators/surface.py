@@ -29,11 +29,17 @@ class Inspection(eqx.Module):
     from_catch: Vector
 
 
+def can_measure_from_catch(model: Model) -> bool:
+    """Not if an F is fixed or bounded: that would then hold for its distance from the guess."""
+    rates = [p for p in model.parameters if p.name.endswith(".log_f")]
+    return all(p.phase and not any(p.bounded) for p in rates)
+
+
 class Surface:
     """For use inside a compiled program. Make it outside any loop: it prepares the data."""
 
     def __init__(self, model: Model, from_catch: Scalar, transform: Transform = "sine") -> None:
-        self.model, self.from_catch = model, from_catch
+        self.model, self.from_catch = model, from_catch & can_measure_from_catch(model)
         self.layout = Layout(model.parameters, transform)
         self._prepared = model.prepare()
 
@@ -65,7 +71,9 @@ def inspect(batch: Batch, x: Vectors, from_catch: Scalar) -> Inspection:
     def one(model: Model, x: Vector) -> Inspection:
         surface = Surface(model, from_catch)
         evaluation = surface.evaluate(x)
-        measured = surface.layout.pack(model.measured_from_catch(evaluation))
+        measured = surface.layout.pack(
+            model.measured_from_catch(evaluation, can_measure_from_catch(model))
+        )
         return Inspection(surface.point(evaluation), evaluation, measured)
 
     return batch.map(one, x)

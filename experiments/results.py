@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from experiments.folder import RESULTS_FILE
 from experiments.output import Table, make_folder, plain, replacing, write_summary, write_table
 from operating_models.errors import InputError
 
 FORMAT_VERSION = 1
-RESULTS_FILE = "results.h5"
 
 
 @dataclass
@@ -37,16 +37,19 @@ class Results:
             "warnings": json.dumps(self.warnings),
         }
 
+    def stored(self) -> xr.DataTree:
+        """All of results.h5."""
+        arrays = self.arrays.copy()
+        arrays.attrs = arrays.attrs | self.attributes()
+        tables = {name: json.dumps(plain(rows)) for name, rows in self.tables.items()}
+        arrays["tables"] = text_group(tables)
+        return arrays
+
     def save(self, folder: Path | str, report: bool = True) -> None:
         """Write results.h5, summary.json, the tables and report.html."""
         folder = make_folder(Path(folder))
-        arrays = self.arrays.copy()
-        arrays.attrs = arrays.attrs | self.attributes()
-        arrays["tables"] = text_group(
-            {name: json.dumps(plain(x)) for name, x in self.tables.items()}
-        )
         with replacing(folder / RESULTS_FILE) as scratch:
-            arrays.to_netcdf(scratch, engine="h5netcdf")
+            self.stored().to_netcdf(scratch, engine="h5netcdf")
         self.save_summaries(folder, report)
 
     def save_summaries(self, folder: Path, report: bool = True) -> None:

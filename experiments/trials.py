@@ -1,7 +1,6 @@
 """Simulation-estimation trials: draw replicates from a truth, and fit an estimator to each."""
 
 import dataclasses
-import time
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,6 +14,7 @@ from estimators.refit import PILOTS, Estimates, FitOptions, Refitter
 from estimators.simulator import Simulator
 from experiments.jobs import Chunk, Job
 from operating_models.arrays import Array
+from operating_models.programs import compilations
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Trials(Job):
 
     def run(self, seed: int, replicates: Int[Array, " replicate"]) -> Chunk:
         assert self.refitter is not None
-        started = time.perf_counter()
+        started = compilations.clock()
         simulated = self.simulator(seed, replicates)
-        drawn = time.perf_counter()
+        drawn = compilations.clock()
         if self.starting is None:
             batch = self.simulator.batch(simulated)
         else:
@@ -56,7 +56,7 @@ class Trials(Job):
         estimates = self.refitter(batch)
         arrays = estimate_arrays(estimates) | {"capped": simulated.capped}
         arrays |= {f"truth/{name}": value for name, value in simulated.true.items()}
-        seconds = {"simulate": drawn - started, "fit": time.perf_counter() - drawn}
+        seconds = {"simulate": drawn - started, "fit": compilations.clock() - drawn}
         return Chunk(arrays, int(np.sum(~estimates.converged)), seconds)
 
     def coordinates(self) -> dict[str, Array]:

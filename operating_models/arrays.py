@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -49,19 +49,17 @@ def _as_table(value: Any) -> Array:
     return array[None] if array is not None and array.ndim == 1 else array
 
 
-def array_field(**options: Any) -> Any:
-    """A field whose value can change without compiling again."""
-    return eqx.field(converter=as_array, **options)
-
-
-def yearly_field(**options: Any) -> Any:
-    """A year-by-age field. One row of ages stands for every year."""
-    return eqx.field(converter=_as_table, metadata={"yearly": True}, **options)
-
-
-def static_field(**options: Any) -> Any:
-    """A field that is part of the structure: a new value compiles again."""
-    return eqx.field(static=True, **options)
+if TYPE_CHECKING:  # type checkers read a field's options only from a function that they know
+    from equinox import field as array_field  # noqa: F401
+    from equinox import field as static_field  # noqa: F401
+    from equinox import field as yearly_field  # noqa: F401
+else:
+    # A field whose value can change without compiling again.
+    array_field = functools.partial(eqx.field, converter=as_array)
+    # A year-by-age field. One row of ages stands for every year.
+    yearly_field = functools.partial(eqx.field, converter=_as_table, metadata={"yearly": True})
+    # A field that is part of the structure: a new value compiles again.
+    static_field = functools.partial(eqx.field, static=True)
 
 
 def to_numpy(tree: _Tree) -> _Tree:

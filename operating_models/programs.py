@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -20,9 +20,21 @@ class _Ledger:
     """Compilations take turns, so that their seconds can be taken off a wall-clock time."""
 
     def __init__(self) -> None:
-        self.lock = threading.RLock()
+        self._lock = threading.RLock()
         self.seconds = 0.0
         self.count = 0
+        self._thread = threading.local()
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        started = self.clock()
+        with self._lock:
+            yield
+        self._thread.lost = time.perf_counter() - started
+
+    def clock(self) -> float:
+        """Seconds that stand still while this thread compiles or waits its turn."""
+        return time.perf_counter() - getattr(self._thread, "lost", 0.0)
 
 
 compilations = _Ledger()
@@ -46,7 +58,7 @@ class Program(Generic[_Result]):
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (tree, shapes, tuple(options.items()), jax.config.jax_default_device)
         if key not in self._compiled:
-            with compilations.lock:
+            with compilations.turn():
                 if key not in self._compiled:
                     self._compiled[key] = self._compile(tree, leaves, options)
         return to_numpy(self._compiled[key](*leaves))

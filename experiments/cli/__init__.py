@@ -25,8 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app.command(
                 getattr(importlib.import_module(f"experiments.cli.{name}"), name), name=name
             )
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if words and words[0] in COMMANDS[:-1] and not any(x.split("=")[0] == "--out" for x in words):
+        words.insert(1, f"--out=shoal-{words[0]}")
     try:
-        return app(arguments, exit_on_error=False, print_error=False) or 0
+        return app(words, exit_on_error=False, print_error=False) or 0
     except KeyboardInterrupt:
         print("shoal: interrupted. The same command resumes a run of replicates.", file=sys.stderr)
         return INTERRUPTED

@@ -1,11 +1,10 @@
 """Options that several commands share."""
 
 import math
-import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter, validators
 
@@ -28,20 +27,22 @@ class Reading:
     set: Annotated[tuple[str, ...], Parameter(negative="", consume_multiple=False)] = ()
     """NAME=VALUE: a fixed parameter's value, or an estimated one's start. May be repeated."""
 
-    def read(self, path: Path) -> "Source":
+    def read(self, path: Path, start: Path | None = None) -> "Source":
         import dataclasses
 
+        from estimators.formats.admb_start import read_start
         from estimators.formats.load import read_source
 
         source = read_source(path, control=self.control, data=self.data)
-        return dataclasses.replace(source, model=source.model.with_values(assignments(self.set)))
+        model = source.model if start is None else read_start(start, source.model, source.idle)
+        return dataclasses.replace(source, model=model.with_values(assignments(self.set)))
 
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    out: Path = Path("shoal-results")
-    """The folder for the results."""
+    out: Annotated[Path, Parameter(show_default=False)] = Path("shoal-results")
+    """The folder for the results. By default shoal-COMMAND."""
     report: bool = True
     """Write report.html."""
     overwrite: Switch = False
@@ -49,18 +50,23 @@ class Output:
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """Where to compute."""
 
-    def begin(self) -> None:
-        """Set JAX up for this process. Call it before any other work."""
-        from experiments.devices import configure
+    def begin(self, resumable: bool = False) -> None:
+        """Check the folder, and set JAX up for this process. Call it before any other work."""
+        from experiments.devices import cache_folder, configure
+        from experiments.folder import check_free
 
-        configure(self.device, _cache_folder())
+        check_free(self.out, keeps_runs=not (resumable or self.overwrite))
+        configure(self.device, cache_folder())
 
-    def finish(self, results: "Results") -> None:
-        """Save results that were made in memory, and tell the user."""
-        from experiments.store import claimed
+    def finish(self, results: "Results", files: dict[str, str] | None = None) -> None:
+        """Save results that were made in memory, with any other files, and tell the user."""
+        from experiments.folder import claimed
+        from experiments.output import write_text
 
-        with claimed(self.out, self.overwrite):
+        with claimed(self.out, self.overwrite, list(files or ())):
             results.save(self.out, self.report)
+            for name, text in (files or {}).items():
+                write_text(self.out / name, text)
         self.announce(results)
 
     def announce(self, results: "Results") -> None:
@@ -84,8 +90,26 @@ def assignments(settings: tuple[str, ...]) -> dict[str, float]:
     return values
 
 
-def _cache_folder() -> Path | None:
-    chosen = os.environ.get("SHOAL_CACHE")
-    if chosen is not None:
-        return Path(chosen) if chosen else None
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "shoal"
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    replicates: Count | None = None
+    """How many to run. More than before extends a finished run."""
+    seed: Seed | None = None
+    """The seed of every random draw."""
+    mc_error: float | None = None
+    """Stop early once the main Monte Carlo errors are this small."""
+    batch_size: Count | None = None
+    """Replicates computed at once. It changes no result."""
+    workers: Count | None = None
+    """Batches in progress at once. By default, one for each core."""
+    backend: Literal["local", "dask"] = "local"
+    """Run on this machine's devices, or on a Dask cluster."""
+    scheduler: str | None = None
+    """The address of a Dask scheduler to join, in place of a local cluster."""
+
+    def choices(self, output: Output) -> dict[str, Any]:
+        """The settings of a `Plan` that the user made."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        where = {"out": output.out, "overwrite": output.overwrite, "report": output.report}
+        return given | where | {"progress": True}

@@ -1,0 +1,80 @@
+"""Timing TMB on the very data and starts that shoal is given."""
+
+import hashlib
+import os
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tmb_cases import case_of
+
+from estimators.batch import Batch
+from experiments.devices import cache_folder
+
+TEMPLATES = Path(__file__).parent / "templates"
+# Two optimisers have reached the same optimum if their objectives are this close.
+SAME_OPTIMUM = 0.01
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Mean seconds for one data set. `fit` is taping plus the faster optimiser."""
+
+    optimiser: str
+    fit: float
+    tape: float
+    sdreport: float
+    compile: float
+    objective: np.ndarray
+
+    def same_optimum(self, objective: np.ndarray) -> int:
+        """How many of TMB's fits reached these objectives."""
+        return int(np.sum(np.abs(self.objective - objective) < SAME_OPTIMUM))
+
+
+def compiled(template: str) -> tuple[Path, float]:
+    """A template's library, and the seconds that it took to compile when it was made."""
+    source = (TEMPLATES / f"{template}.cpp").read_text()
+    home = cache_folder() or Path(tempfile.mkdtemp())
+    folder = home / f"tmb-{hashlib.sha256(source.encode()).hexdigest()[:12]}"
+    if not (record := folder / "seconds").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"{template}.cpp").write_text(source)
+        started = time.perf_counter()
+        command = f"TMB::compile('{template}.cpp', '-O2 -g0', framework = 'TMBad')"
+        subprocess.run(["Rscript", "-e", command], cwd=folder, check=True, capture_output=True)
+        record.write_text(str(time.perf_counter() - started))
+    return folder / template, float(record.read_text())
+
+
+def time_tmb(batch: Batch) -> Timing:
+    """Fit each member from its own values, over its own years."""
+    cases = [case_of(batch, i) for i in range(batch.size)]
+    library, compile_seconds = compiled(cases[0].pop("template"))
+    with tempfile.TemporaryDirectory() as folder:
+        given, found = Path(folder) / "cases.R", Path(folder) / "results.csv"
+        given.write_text(as_r(cases))
+        command = ["Rscript", TEMPLATES / "time.R", library, given, found]
+        subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+        table = np.atleast_1d(np.genfromtxt(found, delimiter=",", names=True))
+    faster = min(("nlminb", "bfgs"), key=lambda name: table[name].mean())
+    tape = table["tape"].mean()
+    seconds = tape + table[faster].mean(), tape, table["sdreport"].mean(), compile_seconds
+    return Timing(faster, *seconds, table[f"{faster}_objective"])
+
+
+def as_r(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"list({', '.join(f'{name} = {as_r(item)}' for name, item in value.items())})"
+    if isinstance(value, list):
+        return "list(" + ",\n".join(map(as_r, value)) + ")"
+    if isinstance(value, str):
+        return f"'{value}'"
+    array = np.asarray(value, float)
+    numbers = ", ".join(repr(x) if np.isfinite(x) else "NA" for x in array.ravel("F").tolist())
+    vector = f"as.numeric(c({numbers}))"
+    return f"array({vector}, c{array.shape})" if array.ndim > 1 else vector

@@ -1,0 +1,16 @@
+from experiments.cli.options import Output, Running
+from experiments.cli.tables import show_bias
+
+
+def demo(*, running: Running = Running(), output: Output = Output()) -> None:
+    """Run a simulation test of a built-in synthetic stock."""
+    output.begin(resumable=True)
+    from experiments.demo import demo_model
+    from experiments.runner import Plan
+    from experiments.simtest import simtest
+
+    plan = Plan(**{"replicates": 500} | running.choices(output))
+    print("Fitting a synthetic stock, then simulating and refitting it. The first run compiles.")
+    results = simtest(demo_model(), plan)
+    show_bias(results)
+    output.announce(results)

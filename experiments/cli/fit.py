@@ -1,0 +1,45 @@
+from pathlib import Path
+
+from experiments.cli.options import Output, Reading, Switch
+from experiments.cli.tables import show
+
+
+def fit(
+    model: Path,
+    /,
+    *,
+    start: Path | None = None,
+    admb: Switch = False,
+    reading: Reading = Reading(),
+    output: Output = Output(),
+) -> None:
+    """Fit a model to its data.
+
+    Parameters
+    ----------
+    model
+        A model.toml, an assessment program's input, or a folder that holds one.
+    start
+        A .par, .pin or parameters.csv to start from.
+    admb
+        Also write ADMB's .par, .std, .cor and .rep files.
+    """
+    output.begin()
+    from estimators import fitting
+    from estimators.formats.admb_fit import fit_files
+    from experiments.fit_results import batch_results, fit_results
+    from operating_models.errors import InputError
+
+    source = reading.read(model, start)
+    if not source.observed:
+        raise InputError("the stock has no data to fit: it can be a truth for simtest", model)
+    if source.batch is not None:
+        if admb:
+            raise InputError("--admb is for one data set, and the tables hold several", model)
+        results, files = batch_results(source), {}
+    else:
+        found = fitting.fit(source.model, phases=start is None)
+        results, files = fit_results(found, source), fit_files(found, source.idle) if admb else {}
+    names = ("status", "objective", "ssb0", "msy", "fmsy", "ssb_msy")
+    show([{name: results.summary[name] for name in names}])
+    output.finish(results, files)

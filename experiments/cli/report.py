@@ -1,0 +1,25 @@
+import sys
+from pathlib import Path
+
+
+def report(folder: Path, /, *, out: Path | None = None, report: bool = True) -> None:
+    """Write the report, summary and tables of a folder of results, even of an unfinished run.
+
+    Parameters
+    ----------
+    folder
+        The output folder of another command.
+    out
+        Where to write them, if not in that folder.
+    report
+        Write report.html.
+    """
+    from experiments.output import make_folder
+    from experiments.reopening import latest_results
+
+    results = latest_results(folder)
+    target = make_folder(out or (folder if folder.is_dir() else folder.parent))
+    results.save_summaries(target, report)
+    for warning in results.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"Wrote {target / 'report.html' if report else target}")

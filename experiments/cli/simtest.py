@@ -1,0 +1,83 @@
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from experiments.cli.options import Output, Reading, Running, Switch, assignments
+from experiments.cli.tables import show_bias
+
+
+def simtest(
+    model: Path,
+    /,
+    *,
+    estimator: Path | None = None,
+    truth: Literal["fit", "initial", "posterior", "priors"] | None = None,
+    true: Annotated[tuple[str, ...], Parameter(negative="")] = (),
+    recruits: Literal["drawn", "fitted"] | None = None,
+    autocorrelation: float | None = None,
+    hold: Literal["f", "catch"] | None = None,
+    domed_to_asymptotic: Switch = False,
+    error: bool = True,
+    se: bool = True,
+    start: Literal["truth", "initial"] = "truth",
+    export: Literal["tables", "iscam"] | None = None,
+    reading: Reading = Reading(),
+    running: Running = Running(),
+    output: Output = Output(),
+) -> None:
+    """Simulate stocks and data from a model, refit each, and report bias and coverage.
+
+    Parameters
+    ----------
+    model
+        A model.toml, an assessment program's input, or a folder that holds one.
+    estimator
+        Another model to fit to the simulated data.
+    truth
+        Where the true values come from. By default the fit, if the model has data.
+    true
+        NAME=VALUE: a parameter's value in the truth alone. May be repeated.
+    recruits
+        Draw recruits around the stock-recruit curve (the default), or keep the fitted ones.
+    autocorrelation
+        The lag-one correlation of the drawn recruitment errors.
+    hold
+        Keep each year's F (the default for a fit) or its catch.
+    domed_to_asymptotic
+        Make the fleets' true selectivity go from domed to asymptotic over the years.
+    error
+        --no-error gives exact observations of the fitted recruits.
+    se
+        Compute standard errors, which coverage needs.
+    start
+        Start each fit at the truth, or at the model's initial values.
+    export
+        Also write the simulated data sets under simulated/, to fit with another program.
+    """
+    output.begin(resumable=True)
+    from estimators.formats.load import read_model
+    from experiments.runner import Plan
+    from experiments.scenarios import TruthOptions
+    from experiments.simtest import Estimation, simtest
+
+    plan = Plan(**({} if error else {"replicates": 1}) | running.choices(output))
+    options = TruthOptions(
+        values=truth,
+        recruits=recruits or (None if error else "fitted"),
+        hold=hold,
+        autocorrelation=autocorrelation,
+        observation_error=None if error else 0.0,
+        domed_to_asymptotic=domed_to_asymptotic or None,
+    )
+    results = simtest(
+        reading.read(model),
+        plan,
+        estimator=None if estimator is None else read_model(estimator),
+        truth=options,
+        true_values=assignments(true),
+        estimation=Estimation(standard_errors=se, start=start),
+        export=export,
+    )
+    show_bias(results)
+    output.announce(results)

@@ -1,0 +1,49 @@
+"""Short tables for the terminal."""
+
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from experiments.results import Results
+
+_MAIN = ("ssb", "depletion", "f", "msy", "fmsy", "log_r0", "steepness", "log_m")
+
+
+def show(rows: list[dict[str, Any]], most: int = 40) -> None:
+    if not rows:
+        return
+    table = Table(*rows[0], box=box.SIMPLE_HEAD)
+    for row in rows[:most]:
+        cells = (
+            f"{x:.4g}" if isinstance(x, float) else "" if x is None else x for x in row.values()
+        )
+        table.add_row(*(Text(str(cell)) for cell in cells))
+    Console().print(table)
+    if len(rows) > most:
+        print(f"The tables in the output folder have the other {len(rows) - most:,} rows.")
+
+
+def show_bias(results: "Results") -> None:
+    def percent(share: float | None, sign: str = "") -> str:
+        return "" if share is None else f"{share:{sign}.1%}"
+
+    rows = results.tables["bias"]
+    last = max((row["year"] for row in rows if row["year"] is not None), default=None)
+    show(
+        [
+            {
+                name: row[name]
+                for name in ("scenario", "estimator", "quantity", "year")
+                if name in row
+            }
+            | {"bias": percent(row["median_re"], "+"), "mc_se": percent(row["mc_se"])}
+            | {"coverage": percent(row["coverage"]), "n": row["n"], "failed": row["failed"]}
+            for row in rows
+            if row["quantity"] in (("ssb", "fmsy") if "scenario" in row else _MAIN)
+            and row["year"] in (None, last)
+        ]
+    )

@@ -1,0 +1,84 @@
+"""The report of one fit."""
+
+import math
+
+from experiments.report import fit_plots as plots
+from experiments.report.page import Page, Plot, Section
+from experiments.report.style import LABELS
+from experiments.results import Results
+
+REFERENCE_POINTS = ("ssb0", "msy", "fmsy", "ssb_msy", "forecast_ssb", "harvest_level")
+
+
+def page(results: Results) -> Page:
+    summary, fit = results.summary, results.arrays["fit"]
+    findings = [
+        f"The fit converged, with {summary['n_parameters']} parameters and an objective of "
+        f"{summary['objective']:.3f}."
+        if summary["status"] == "converged"
+        else f"The fit failed: {summary['status']}."
+    ]
+    last = {
+        name: float(x[-1]) for name, x in fit["estimate"].data_vars.items() if x.dims == ("year",)
+    }
+    if not math.isfinite(last["ssb"]):
+        return Page("Stock assessment", findings, [])
+    biomass, fishing = last["ssb_over_msy"], last["f_over_msy"]
+    findings += [
+        f"In {int(fit['year'][-1])}, spawning biomass was {last['depletion']:.0%} of unfished, and "
+        f"{biomass:.2f} times its level at MSY.",
+        f"Fishing mortality was {fishing:.2f} times FMSY. Against these reference points the stock "
+        f"is {'' if biomass < 1 else 'not '}overfished, and overfishing is "
+        f"{'' if fishing > 1 else 'not '}occurring.",
+    ]
+    points = [
+        {"Quantity": LABELS.get(name, name), "Estimate": summary[name], "SE": summary["se"][name]}
+        for name in REFERENCE_POINTS
+        if name in summary
+    ]
+    status = [
+        Plot(plots.plot_timeseries(results), "Estimates with 95% intervals."),
+        Plot(plots.plot_status(results), "Status. Lower right is safe; upper left is overfished."),
+    ]
+    sections = [Section("Status", plots=status, tables=[points]), *data_sections(results)]
+    if "stock" in fit.children:
+        sections += _stock_sections(results)
+    leading = [
+        {"Parameter": row["name"], "Estimate": row["estimate"], "SE": row["se"]}
+        for row in results.tables["parameters"]
+        if "[" not in row["name"]
+    ]
+    terms = [{"Term": name, "Negative log density": x} for name, x in summary["terms"].items() if x]
+    sections.append(Section("Parameters and objective", tables=[leading, terms]))
+    return Page("Stock assessment", findings, sections)
+
+
+def data_sections(results: Results) -> list[Section]:
+    shown = []
+    if plots.series_of(results, "indices"):
+        caption = "Indices (points, with 95% intervals) and their predictions (lines)."
+        shown.append(Plot(plots.plot_indices(results), caption))
+    if plots.series_of(results, "compositions"):
+        caption = (
+            "Left: observed (bars) and predicted (line) proportions. Right: Pearson residuals, "
+            "blue where more were seen than predicted and orange where fewer."
+        )
+        shown.append(Plot(plots.plot_compositions(results), caption))
+    if "stock" in results.arrays["fit"].children:
+        shown.append(Plot(plots.plot_catch(results), "Catch (points) and its prediction (lines)."))
+    return [Section("Fit to the data", plots=shown)] if shown else []
+
+
+def _stock_sections(results: Results) -> list[Section]:
+    biology = [
+        Plot(plots.plot_biology(results), "Weight, maturity and natural mortality."),
+        Plot(plots.plot_selectivity(results), "Selectivity. Grey lines are the other years."),
+    ]
+    productivity = [
+        Plot(plots.plot_stock_recruit(results), "The stock-recruit curve, and residuals about it."),
+        Plot(plots.plot_yield(results), "The yield curve, with the last year's selectivity."),
+    ]
+    return [
+        Section("Biology and selectivity", plots=biology),
+        Section("Productivity", plots=productivity),
+    ]

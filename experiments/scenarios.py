@@ -1,0 +1,200 @@
+"""Truths made from a model: its fit or its initial values, with changes."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from estimators.assessment import Assessment
+from estimators.fitting import Fit, fit
+from estimators.formats.load import Source
+from estimators.model import Model
+from estimators.simulator import Simulator
+from estimators.status import Status
+from operating_models.arrays import Array
+from operating_models.errors import InputError
+from operating_models.production import has_ages
+from operating_models.selectivity.logistic import ExponentialLogistic
+from operating_models.truth import Process, Truth
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruthOptions:
+    """Where a truth's values come from, and how its replicates differ. None takes the default.
+
+    `values` is the model's "fit" by default, or its "initial" values if it has no data. With
+    "posterior" or "priors", each replicate has a draw of its own.
+    """
+
+    values: Literal["fit", "initial", "posterior", "priors"] | None = None
+    recruits: Literal["drawn", "fitted"] | None = None
+    hold: Literal["f", "catch"] | None = None
+    autocorrelation: float | None = None
+    observation_error: float | None = None
+    domed_to_asymptotic: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.autocorrelation is not None and not -1 < self.autocorrelation < 1:
+            raise InputError(
+                f"autocorrelation must be between -1 and 1, not {self.autocorrelation}"
+            )
+        if self.observation_error is not None and not 0 <= self.observation_error < math.inf:
+            raise InputError(f"observation_error must be 0 or more, not {self.observation_error}")
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def process(self, stated: Process | None) -> Process:
+        names = {field.name for field in dataclasses.fields(Process)}
+        chosen = {name: value for name, value in self.given().items() if name in names}
+        return dataclasses.replace(stated or Process(), **chosen)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`model` is the base model, which no scenario changes. `draws` are values of the truth.
+
+    `observed` says whether the model has real data, and `fitted` whether the truth came from them.
+    """
+
+    name: str
+    weight: float
+    truth: Truth
+    draws: dict[str, Array] | None
+    model: Model
+    observed: bool
+    fitted: bool
+
+    def simulator(self, estimator: Model) -> Simulator:
+        return Simulator.of(self.truth, estimator, self.draws)
+
+
+@dataclass
+class Conditioner:
+    """Makes truths from one model, and fits it no more than once."""
+
+    source: Source
+    seed: int
+    fitted: Fit | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def origin(self, options: TruthOptions) -> str:
+        origin = options.values or ("fit" if self.source.observed else "initial")
+        if origin in ("fit", "posterior") and not self.source.observed:
+            raise InputError(f"the stock has no data, so its truth cannot be a {origin}")
+        return origin
+
+    def is_fitted(self, options: TruthOptions) -> bool:
+        return self.origin(options) in ("fit", "posterior")
+
+    def fit(self) -> Fit:
+        if self.fitted is None:
+            self.fitted = fit(self.source.model)
+            if self.fitted.status == Status.NOT_FINITE:
+                raise InputError("the model's objective is not finite at its initial values")
+            if not self.fitted.converged:
+                self.warnings.append(
+                    f"The truth's own fit failed: it {self.fitted.status.message}."
+                )
+        return self.fitted
+
+    def truth(
+        self,
+        options: TruthOptions,
+        changed: Source | None = None,
+        values: Mapping[str, Any] | None = None,
+    ) -> tuple[Truth, dict[str, Array] | None]:
+        """The truth, and draws of its values if it has any."""
+        return self._single(options, changed, values), None
+
+    def _single(
+        self, options: TruthOptions, source: Source | None, values: Mapping[str, Any] | None
+    ) -> Truth:
+        """`changed` is the model with a scenario's changes, and `values` are set on top of it.
+
+        F, q and the fit's error sizes are held through them.
+        """
+        fitted = self.is_fitted(options)
+        model, process = self.source.model, options.process(self.source.process)
+        own = self.fit().values if fitted else model.values
+        base = Truth.of(model.stock, own, model.data, process, fitted=fitted)
+        if source is None and not values and not options.domed_to_asymptotic:
+            return _checked(base)
+        changed = source.model if source else model
+        if source and source.process != self.source.process:
+            stated = options.process(source.process)
+            hold = base.process.hold if stated.hold == "default" else stated.hold
+            base = dataclasses.replace(base, process=dataclasses.replace(stated, hold=hold))
+        if options.domed_to_asymptotic:
+            changed = _domed_to_asymptotic(changed)
+        untouched = {
+            name: value
+            for name, value in own.items()
+            if name in changed.values and not _differs(model.values, changed.values, name)
+        }
+        chosen = {name: _value_of(changed, name, value) for name, value in (values or {}).items()}
+        return _checked(_holding(base, changed, changed.values | untouched | chosen))
+
+
+def _value_of(model: Model, name: str, value: Any) -> Array:
+    """A true value need not lie within the estimator's bounds."""
+    return model.with_parameter(name, value=value, phase=0).values[name]
+
+
+def _holding(base: Truth, model: Model, values: dict[str, Array]) -> Truth:
+    stock = model.stock
+    process = base.process
+    if stock.fishing == "estimated" and base.f.shape == model.data.catch.value.shape:
+        held = stock.named_log_f(np.log(np.where(base.f > 0, base.f, 1)))
+        values = values | {n: x for n, x in held.items() if not _differs(base.values, values, n)}
+    truth = Truth.of(stock, values, model.data, process, fitted=False)
+    if stock.fishing == "from_catch" and process.hold == "f" and base.f.shape == truth.f.shape:
+        truth = eqx.tree_at(lambda truth: truth.f, truth, base.f)
+    surveys = {x.name: x for x in base.stock.surveys}
+    samples = {x.name: x.error for x in base.stock.compositions}
+    log_q, index_sd, spread = dict(truth.log_q), dict(truth.index_sd), dict(truth.spread)
+    for survey in stock.surveys:
+        if (old := surveys.get(survey.name)) and old.units == survey.units:
+            if survey.catchability != "parameter":
+                log_q[survey.name] = base.log_q[survey.name]
+            same_rows = base.index_sd[survey.name].shape == index_sd[survey.name].shape
+            if survey.error == old.error and survey.error in ("estimated", "pooled") and same_rows:
+                index_sd[survey.name] = base.index_sd[survey.name]
+    for sample in stock.compositions:
+        if sample.name in samples and eqx.tree_equal(sample.error, samples[sample.name]):
+            spread[sample.name] = base.spread[sample.name]
+    return dataclasses.replace(truth, log_q=log_q, index_sd=index_sd, spread=spread)
+
+
+def _differs(old: Mapping[str, Array], new: Mapping[str, Array], name: str) -> bool:
+    return name in old and not np.array_equal(old[name], new[name])
+
+
+def _domed_to_asymptotic(model: Model) -> Assessment:
+    """Every fleet's selectivity becomes a dome that fades, about its logistic curve if it has one."""
+    if not isinstance(model, Assessment):
+        raise InputError("a production model has no selectivity to make domed")
+    fished = {fleet.gear or fleet.name for fleet in model.stock.fleets}
+    gears = tuple(
+        dataclasses.replace(gear, selectivity=ExponentialLogistic(fading=True))
+        if gear.name in fished
+        else gear
+        for gear in model.stock.gears
+    )
+    stock = dataclasses.replace(model.stock, gears=gears)
+    declared = stock.declared(model.data.catch.value)
+    kept = {name: {"value": value} for name, value in model.values.items() if name in declared}
+    return Assessment.build(stock, model.data, kept)
+
+
+def _checked(truth: Truth) -> Truth:
+    held = [truth.f, truth.recruits, *truth.log_q.values(), *truth.spread.values()]
+    if not all(np.isfinite(x).all() for x in held) or (
+        has_ages(truth.stock) and (truth.recruits < 0).any()
+    ):
+        raise InputError("the truth's values give no finite history: check them, and their units")
+    return truth

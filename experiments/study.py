@@ -1,0 +1,112 @@
+"""A study: every scenario crossed with every estimator or procedure."""
+
+import functools
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from estimators.formats.native import model_files
+from estimators.formats.text import read_text
+from experiments import bias
+from experiments.jobs import Job
+from experiments.results import Results, text_group
+from experiments.runner import Experiment, Plan, run
+from experiments.scenarios import Conditioner, Scenario
+from experiments.simtest import tally, within
+from experiments.study_file import Study, read_study
+from operating_models.errors import InputError
+from operating_models.programs import compilations
+
+# These may change between runs in one folder; the seed is compared on its own.
+_RUN_KEYS = ("replicates", "seed", "mc_error")
+
+
+def run_study(path: Path | str, **plan: Any) -> Results:
+    """Run a study file. Keywords are those of `Plan`, and take the place of the file's own."""
+    study = read_study(path)
+    chosen = plan_of(study, **plan)
+    return run(experiment(study, chosen.seed), chosen)
+
+
+def plan_of(study: Study, **given: Any) -> Plan:
+    return Plan(**{key: getattr(study.table, key) for key in _RUN_KEYS} | given)
+
+
+def scenarios_of(study: Study, seed: int) -> tuple[list[Scenario], list[str]]:
+    """Fit each distinct model once, and make the truths. Also gives any warnings."""
+    conditioners: dict[int, Conditioner] = {}
+    scenarios = []
+    for spec in study.truths:
+        conditioner = conditioners.setdefault(id(spec.source), Conditioner(spec.source, seed))
+        try:
+            truth, draws = conditioner.truth(spec.options, spec.changed, spec.values)
+        except InputError as error:
+            spec.place.fail(f"in scenario '{spec.name}', {error.cause}")
+        base, fitted = study.base, conditioner.is_fitted(spec.options)
+        scenarios.append(
+            Scenario(spec.name, spec.weight, truth, draws, base.model, base.observed, fitted)
+        )
+    warnings = [x for each in conditioners.values() for x in (*each.source.notes, *each.warnings)]
+    return scenarios, warnings
+
+
+def experiment(study: Study, seed: int) -> Experiment:
+    compiled_before = compilations.seconds
+    scenarios, warnings = scenarios_of(study, seed)
+    header, inputs = xr.DataTree(), _inputs(study)
+    header["inputs"] = text_group({"study.toml": read_text(study.path)} | inputs["models"])
+    jobs: dict[str, Job] = {}
+    if study.closes_loop:
+        from experiments import loop_study
+
+        asked = study.document, study.path, scenarios
+        jobs = {"/".join(cell): job for cell, job in loop_study.cells(*asked).items()}
+        kind, summariser = "mse", functools.partial(loop_study.summarise, *asked)
+        header.attrs["study_file"] = os.fspath(study.path.resolve())
+    else:
+        kind, summariser, parameters = "study", functools.partial(summarise), []
+        for spec, scenario in zip(study.truths, scenarios, strict=True):
+            for name, (source, estimation) in spec.estimators.items():
+                try:
+                    simulator = scenario.simulator(source.model)
+                except InputError as error:
+                    spec.place.fail(f"with scenario '{spec.name}' and '{name}', {error.cause}")
+                jobs[f"{spec.name}/{name}"] = estimation.job(simulator)
+                warnings += [f"{name}: {note}" for note in simulator.pairing.notes()]
+                parameters.append(list(source.model.values))
+        header.attrs["parameters"] = json.dumps(parameters)
+    warnings = list(dict.fromkeys(warnings))
+    return Experiment(kind, jobs, summariser, inputs, header, warnings, compiled_before)
+
+
+def _inputs(study: Study) -> dict[str, Any]:
+    """The study's settings, and each model that differs from the base."""
+    named = {"model": study.base}
+    for spec in study.truths:
+        named[f"scenarios/{spec.name}"] = spec.source
+        named |= {f"estimators/{spec.name}/{name}": x for name, (x, _) in spec.estimators.items()}
+    models: dict[str, str] = {}
+    seen = set()
+    for folder, source in named.items():
+        if id(source) not in seen:
+            seen.add(id(source))
+            models |= within(folder, model_files(source.model, source))
+    settings = {key: value for key, value in study.document.items() if key not in _RUN_KEYS}
+    return {"study file": settings, "models": models}
+
+
+def summarise(arrays: xr.DataTree) -> Results:
+    rows, cells, warnings = [], [], []
+    names, parameters = (json.loads(arrays.attrs[key]) for key in ("cells", "parameters"))
+    for name, own in zip(names, parameters, strict=True):
+        cell, key = arrays[name], dict(zip(("scenario", "estimator"), name.split("/"), strict=True))
+        assert isinstance(cell, xr.DataTree)
+        counts, said = tally(cell)
+        cells.append(key | counts)
+        warnings += [f"{key['scenario']}, {key['estimator']}: {warning}" for warning in said]
+        rows += [key | row for row in bias.bias_rows(cell, own)]
+    summary = {"failed_fits": sum(cell["failed_fits"] for cell in cells), "cells": cells}
+    return Results("study", summary, {"bias": rows}, arrays, warnings)
