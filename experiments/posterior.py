@@ -139,7 +139,7 @@ def saved_draws(folder: Path | str, model: Model) -> dict[str, Float[Array, "dra
     """
     results = open_results(folder)
     with results.arrays as arrays:
-        if results.kind != "posterior":
+        if not {"posterior", "sample_stats"} <= set(arrays.children):
             raise InputError("it has no posterior draws: make some with shoal sample", folder)
         draws = {name: _pooled(arrays["posterior"][name]) for name in parameter_names(results)}
         objective = _pooled(arrays["sample_stats"]["objective"])

@@ -73,7 +73,7 @@ def advance(
     method: str = "nuts",
     max_depth: int = 10,
 ) -> tuple[Chain, Draw]:
-    """`chains` has leading axes of member and chain; the draws have one of `STRETCH` after those."""
+    """`chains` has leading axes of member and chain. The draws have a third, of `STRETCH`."""
 
     def of_member(model: Model, shared: Coordinates, chains: Chain) -> tuple[Chain, Draw]:
         density = Density(model)

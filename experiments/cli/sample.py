@@ -4,9 +4,7 @@ import time
 from pathlib import Path
 from typing import Literal
 
-from experiments.cli.options import Count, Output, Reading, Seed
-
-_READING, _OUTPUT = Reading(), Output(out=Path("shoal-sample"))
+from experiments.cli.options import Count, Output, Reading, Seed, Switch
 
 
 def sample(
@@ -21,8 +19,9 @@ def sample(
     thin: Count | None = None,
     target_acceptance: float | None = None,
     max_depth: Count = 10,
-    reading: Reading = _READING,
-    output: Output = _OUTPUT,
+    admb: Switch = False,
+    reading: Reading = Reading(),
+    output: Output = Output(),
 ) -> None:
     """Sample a model's posterior.
 
@@ -46,6 +45,8 @@ def sample(
         What the step size is tuned to: by default 0.85 for NUTS. Raise it against divergences.
     max_depth
         A NUTS trajectory has at most 2 to this power of steps.
+    admb
+        Also write ADMB's .hst file, and ASPM's MCMC_B.csv and MCMC_F.csv.
     """
     output.begin()
     import dataclasses
@@ -93,9 +94,15 @@ def sample(
     results.warnings += source.notes
     if not found.converged:
         results.warnings.append(f"The fit that the chains started from {found.status.message}.")
-    results.arrays["inputs"] = text_group(model_files(source.model))
+    results.arrays["inputs"] = text_group(model_files(source.model, source))
     print(
         f"{chains} chains of {draws} draws: largest R-hat {posterior.max_rhat:.3f}, smallest ESS "
         f"{posterior.min_ess:.0f}, {posterior.divergences} divergences"
     )
     output.finish(results)
+    if admb:
+        from estimators.formats.admb_draws import posterior_files
+        from experiments.output import write_text
+
+        for name, text in posterior_files(posterior, seed).items():
+            write_text(output.out / name, text)

@@ -1,0 +1,119 @@
+"""What one fit's Hessian says that the data can and cannot estimate."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool
+
+from estimators.diagnostics.verdicts import Facts, Verdict, flat_verdict, judge
+from estimators.fitting import FLAT, Fit
+from estimators.layout import Layout, Matrix, Vector
+from operating_models.arrays import Array
+
+STRONG_CORRELATION = 0.9
+# A direction is nearly flat if the relative error along it is above this.
+NEARLY_FLAT = 1.0
+# One value a year or an age: each is expected to be loose, and tied to its neighbours.
+_NUISANCE = ("recruitment_deviations", "initial_deviations", ".log_f")
+
+Mask = Bool[Array, " parameter"]
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Parameters that can move together at little cost. A flat direction's error is infinite."""
+
+    names: list[str]
+    relative_error: float
+
+
+@dataclass(frozen=True)
+class Estimability:
+    """`verdicts` covers the single-valued parameters, and any array in a flat direction."""
+
+    verdicts: list[Verdict]
+    directions: list[Direction]
+    correlations: list[tuple[str, str, float]]
+    on_bound: list[str]
+
+
+def estimability(fit: Fit) -> Estimability:
+    """It needs no further fit. It is empty if the Hessian is not finite."""
+    layout, facts = Layout(fit.model.parameters), Facts.of(fit.model)
+    if not (layout.size and np.isfinite(fit.hessian).all()):
+        return Estimability([], [], [], [])
+    labels, owners = np.array(layout.labels), np.array(layout.owners)
+    values = [np.ravel(fit.values[p.name])[p.estimated.ravel()] for p in layout.estimated]
+    on_bound, scale, stretch = (
+        np.concatenate([rule(own, x) for own, x in zip(facts, values, strict=True)])
+        for rule in (Facts.on_bound, Facts.scale, _stretch)
+    )
+    covariance = _covariance(fit.hessian, ~on_bound) * np.outer(stretch, stretch)
+    se = np.sqrt(np.diag(covariance))
+    flat = np.isin(labels, [name for names in fit.flat_directions for name in names])
+    shown = np.array([not name.endswith(_NUISANCE) for name in owners]) & (se > 0) & ~flat
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.where(np.outer(shown, shown), covariance / np.outer(se, se), 0)
+    np.fill_diagonal(correlation, 0)
+
+    verdicts = []
+    for own, x in zip(facts, values, strict=True):
+        i = layout.owners.index(own.name)
+        if flat[owners == own.name].any() and not (on_bound[i] and not own.size):
+            verdicts.append(_in_flat_direction(own.name, fit, labels, owners))
+        elif not own.size:
+            j = np.abs(correlation[i]).argmax()
+            partner = (str(labels[j]), correlation[i, j]) if correlation[i, j] else ("", np.nan)
+            error = np.nan if on_bound[i] else se[i]
+            bound = f"it is on a bound, at {x[0]:.4g}" if on_bound[i] else ""
+            verdicts.append(judge(own, x[0], error, error / scale[i], *partner, bound))
+    pairs = np.argwhere(np.triu(np.abs(correlation) > STRONG_CORRELATION))
+    strong = [(str(labels[i]), str(labels[j]), float(correlation[i, j])) for i, j in pairs]
+    relative = (covariance / np.outer(scale, scale))[np.ix_(shown, shown)]
+    return Estimability(
+        verdicts,
+        [Direction(names, np.inf) for names in fit.flat_directions]
+        + _nearly_flat(relative, labels[shown]),
+        sorted(strong, key=lambda pair: -abs(pair[2])),
+        labels[on_bound].tolist(),
+    )
+
+
+def _stretch(facts: Facts, value: Vector) -> Vector:
+    """The slope of each value against the optimiser's unbounded coordinate."""
+    above, below = (value - facts.lower).clip(0), (facts.upper - value).clip(0)
+    if np.isfinite([facts.lower, facts.upper]).all():
+        return np.sqrt(above * below)
+    distance = np.minimum(above, below)
+    return np.sqrt(1 - 1 / (1 + distance) ** 2) * (-1 if np.isfinite(facts.upper) else 1)
+
+
+def _covariance(hessian: Matrix, free: Mask) -> Matrix:
+    """With the estimates on a bound held there, and flat directions left out."""
+    sizes, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+    covariance, curved = np.zeros_like(hessian), sizes >= FLAT
+    covariance[np.ix_(free, free)] = (axes[:, curved] / sizes[curved]) @ axes[:, curved].T
+    return covariance
+
+
+def _in_flat_direction(name: str, fit: Fit, labels: Array, owners: Array) -> Verdict:
+    others: list[str] = []
+    for names in fit.flat_directions:
+        moving = owners[np.isin(labels, names)].tolist()
+        if name in moving:
+            moving.remove(name)
+            others += moving
+    verdict = flat_verdict(name, list(dict.fromkeys(others)), "the objective is flat")
+    return dataclasses.replace(verdict, relative_error=np.inf)
+
+
+def _nearly_flat(covariance: Matrix, labels: Array) -> list[Direction]:
+    sizes, axes = np.linalg.eigh(covariance)
+    directions = []
+    for i in np.flatnonzero(sizes > NEARLY_FLAT**2)[::-1]:
+        move = np.abs(axes[:, i])
+        order = np.argsort(-move)
+        names = labels[order][move[order] > 0.25 * move.max()].tolist()
+        directions.append(Direction(names, float(np.sqrt(sizes[i]))))
+    return directions

@@ -1,0 +1,38 @@
+"""Batches of any size, in one compiled shape."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from estimators.batch import Batch
+from estimators.fitting import Fit
+from estimators.refit import PILOTS, Estimates, FitOptions, Refitter
+from operating_models.arrays import concatenate, member
+
+_Result = TypeVar("_Result")
+
+OPTIONS = FitOptions(standard_errors=False, tolerance=1e-5)
+_LANES_ON_CPU = 8
+_MOST_LANES = 1024
+
+
+def copies(fit: Fit, count: int) -> Batch:
+    """Members that all start at the fit's estimates."""
+    return Batch.of(fit.at_estimates()).take(np.zeros(count, int))
+
+
+def in_groups(function: Callable[[Batch], _Result], batch: Batch) -> _Result:
+    """On a CPU every diagnostic has the same group size, so they share compiled programs."""
+    lanes = _LANES_ON_CPU if jax.default_backend() == "cpu" else min(batch.size, _MOST_LANES)
+    groups = np.arange(-(-batch.size // lanes) * lanes).reshape(-1, lanes) % batch.size
+    with threadpool_limits(1):
+        return member(concatenate([function(batch.take(x)) for x in groups]), slice(batch.size))
+
+
+def refit(batch: Batch) -> Estimates:
+    """Fit members that start near their optima."""
+    spread_out = np.unique(np.linspace(0, batch.size - 1, PILOTS).astype(int))
+    return in_groups(Refitter(batch.take(spread_out), OPTIONS), batch)

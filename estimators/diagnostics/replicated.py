@@ -1,0 +1,80 @@
+"""Verdicts on each parameter, from its estimates over many replicates."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from estimators.diagnostics.verdicts import ESTIMABLE, Facts, Verdict, flat_verdict, judge
+from operating_models.arrays import Array
+
+FEWEST_REPLICATES = 20
+# A parameter is weakly informed if more than this share of its estimates are on a bound.
+MOST_ON_BOUND = 0.1
+_IQR_OF_NORMAL = 1.349
+
+Named = Mapping[str, Float[Array, "replicate ..."]]
+
+
+def verdicts(facts: list[Facts], estimates: Named, truths: Named, ses: Named) -> list[Verdict]:
+    """From converged fits. `truths` and `ses` may lack any name.
+
+    The error of a parameter is the larger of its estimates' scatter and its median standard error:
+    an estimate that the data do not move has no scatter at all.
+    """
+    single = [own for own in facts if not own.size]
+    errors = {own.name: estimates[own.name] - truths.get(own.name, 0.0) for own in single}
+    flat = _without_errors(facts, ses)
+    found = []
+    for own in facts:
+        if own.name in flat:
+            others = [name for name in flat if name != own.name or own.size]
+            found.append(flat_verdict(own.name, others, "most fits give it no standard error"))
+        elif not own.size:
+            found.append(_verdict(own, estimates[own.name], errors, ses.get(own.name)))
+    return found
+
+
+def _without_errors(facts: list[Facts], ses: Named) -> list[str]:
+    """Fits in which nothing has a standard error say nothing about any one parameter."""
+    missing = {
+        own.name: np.isnan(ses[own.name]).reshape(len(ses[own.name]), -1)
+        for own in facts
+        if own.name in ses
+    }
+    if not missing or not (usable := ~np.hstack(list(missing.values())).all(axis=1)).any():
+        return []
+    return [name for name, x in missing.items() if x[usable].any(axis=1).mean() > 0.5]
+
+
+def _verdict(own: Facts, estimate: Array, errors: Named, se: Array | None) -> Verdict:
+    middle, on_bound = float(np.median(estimate)), own.on_bound(estimate)
+    scatter = np.ptp(np.nanquantile(errors[own.name], [0.25, 0.75])) / _IQR_OF_NORMAL
+    stated = np.array([]) if se is None else se[~on_bound & np.isfinite(se)]
+    typical = float(np.median(stated)) if len(stated) else np.nan
+    links = {
+        name: _rank_correlation(errors[own.name], other)
+        for name, other in errors.items()
+        if name != own.name
+    }
+    partner = max(links, key=lambda name: abs(links[name]), default="")
+    share = on_bound.mean()
+    bound = f"{share:.0%} of its estimates are on a bound" if share > MOST_ON_BOUND else ""
+    error = float(np.fmax(scatter, typical) / own.scale(np.array(middle)))
+    verdict = judge(own, middle, typical, error, partner, links.get(partner, np.nan), bound)
+    if verdict.verdict == ESTIMABLE and np.isnan(typical):
+        why = "its estimates agree, but without standard errors that may be the prior or the start"
+        return dataclasses.replace(verdict, verdict="not judged", evidence=why)
+    return verdict
+
+
+def _rank_correlation(one: Array, other: Array) -> float:
+    if not (np.ptp(one) > 0 and np.ptp(other) > 0):
+        return 0.0
+    # Ties, as on a bound, share a rank.
+    ranks = [
+        np.searchsorted(np.sort(x), x) + np.searchsorted(np.sort(x), x, "right")
+        for x in (one, other)
+    ]
+    return float(np.corrcoef(ranks)[0, 1])

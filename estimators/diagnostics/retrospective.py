@@ -1,0 +1,88 @@
+"""Retrospective peels, Mohn's rho, and what rho would be if the model were right."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from estimators.batch import Batch
+from estimators.diagnostics.members import copies, refit
+from estimators.fitting import Fit
+from estimators.model import Model
+from estimators.refit import Estimates
+from estimators.simulator import Simulator
+from operating_models.arrays import Array, member
+from operating_models.errors import InputError
+
+SERIES = ("ssb", "f", "recruits")
+_FEWEST_YEARS = 4
+
+
+@dataclass(frozen=True)
+class Retrospective:
+    """Member k of `fits` lacks the last k years, and its series are NaN there.
+
+    `rho` is Mohn's, over the peels that converged.
+    """
+
+    last_years: Int[Array, " peel"]
+    fits: Estimates
+    rho: dict[str, float]
+
+
+def most_peels(model: Model) -> int:
+    return model.dims.n_years - max(_FEWEST_YEARS, model.stock.recruitment.delay(model.dims) + 2)
+
+
+def check_peels(model: Model, peels: int) -> None:
+    n_years, most = model.dims.n_years, most_peels(model)
+    if most < 1:
+        raise InputError(f"a model of {n_years} years is too short to peel")
+    if not 1 <= peels <= most:
+        raise InputError(f"a model of {n_years} years can lose 1 to {most} of them, not {peels}")
+
+
+def retrospective(fit: Fit, peels: int) -> Retrospective:
+    """Fit the model as it would have been fitted in each of the last `peels` years."""
+    fits = _peeled(copies(fit, 1), peels)
+    rho = {name: float(x[0]) for name, x in _mohns_rho(fits, peels).items()}
+    return Retrospective(fit.model.dims.last_year - np.arange(peels + 1), fits, rho)
+
+
+def simulated_rho(
+    simulator: Simulator, peels: int, replicates: int, seed: int = 0
+) -> dict[str, Float[Array, " replicate"]]:
+    """Mohn's rho in each replicate of a truth; NaN if any of its fits failed.
+
+    If the truth is the estimator's own fit, this is rho's null distribution.
+    """
+    fits = _peeled(simulator.batch(simulator(seed, np.arange(replicates))), peels)
+    whole = fits.converged.reshape(replicates, -1).all(axis=1)
+    return {name: np.where(whole, x, np.nan) for name, x in _mohns_rho(fits, peels).items()}
+
+
+def _peeled(batch: Batch, peels: int) -> Estimates:
+    """Each member in full and then with each peel."""
+    check_peels(batch.model, peels)
+    n_years = batch.model.dims.n_years
+    owner, peel = np.divmod(np.arange(batch.size * (peels + 1)), peels + 1)
+    fits = refit(dataclasses.replace(batch.take(owner), horizon=n_years - peel))
+    kept = np.arange(n_years) < (n_years - peel)[:, None]
+    quantities = {
+        name: np.where(kept, x, np.nan) if x.ndim == 2 else x for name, x in fits.quantities.items()
+    }
+    return dataclasses.replace(fits, quantities=quantities)
+
+
+def _mohns_rho(fits: Estimates, peels: int) -> dict[str, Float[Array, " replicate"]]:
+    """The mean relative difference of each peel's last year from the full fit's same year."""
+    grid = member(fits, np.arange(len(fits.status)).reshape(-1, peels + 1))
+    peel, rho = np.arange(1, peels + 1), {}
+    for name in (name for name in SERIES if name in grid.quantities):
+        series = grid.quantities[name]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = series[:, peel, -1 - peel] / series[:, 0, -1 - peel] - 1
+            used = np.isfinite(errors) & grid.converged[:, 1:] & grid.converged[:, :1]
+            rho[name] = np.sum(errors, axis=1, where=used) / used.sum(axis=1)
+    return rho

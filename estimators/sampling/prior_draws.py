@@ -1,0 +1,70 @@
+"""Truths drawn from a model's priors."""
+
+import zlib
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from estimators.layout import Layout
+from estimators.model import Model
+from estimators.parameters import Parameter
+from estimators.penalties import DeviationPenalty
+from estimators.prior_quantiles import has_informative_prior, prior_quantiles
+from operating_models import initial, recruitment
+from operating_models.arrays import Array
+from operating_models.errors import InputError
+from operating_models.production import has_ages
+
+_LEVELS = ("log_rbar", "log_rinit")
+
+
+def prior_draws(model: Model, count: int, seed: int) -> dict[str, Float[Array, "draw ..."]]:
+    """Draws of each estimated parameter that has a prior. The first do not depend on `count`.
+
+    Deviations are drawn from their densities in the objective. A level of recruitment with no
+    informative prior keeps its ratio to R0, so that the stock's history stays of one size.
+    """
+
+    def shares(p: Parameter) -> Array:
+        generator = np.random.default_rng([seed, zlib.crc32(p.name.encode())])
+        return generator.uniform(1e-12, 1, (count, *p.value.shape))
+
+    estimated = {p.name: p for p in Layout(model.parameters).estimated}
+    followers = [
+        name for name in _LEVELS if name in estimated and not has_informative_prior(estimated[name])
+    ]
+    draws = {
+        name: prior_quantiles(p, shares(p))
+        for name, p in estimated.items()
+        if p.prior is not None and name not in followers
+    }
+    if not draws:
+        raise InputError("no estimated parameter has a prior to draw a truth from")
+    if "log_r0" in draws:
+        rise = draws["log_r0"] - model.values["log_r0"]
+        draws |= {name: model.values[name] + rise for name in followers}
+    for name, sd in _deviation_sds(model, model.values | draws).items():
+        if name in estimated and name not in draws:
+            draws[name] = np.reshape(sd, (-1, 1)) * special.ndtri(shares(estimated[name]))
+    return {
+        name: np.where(estimated[name].estimated, x, model.values[name])
+        for name, x in draws.items()
+    }
+
+
+def _deviation_sds(model: Model, values: dict[str, Array]) -> dict[str, Array]:
+    """Simulation draws most recruits anew, but not those whose spawners precede the first year."""
+    sds, process = {}, model.stock.recruitment
+    for penalty in getattr(model, "penalties", ()):
+        if isinstance(penalty, DeviationPenalty) and penalty.of == "initial":
+            sds[initial.DEVIATIONS] = penalty.sd
+    if isinstance(process, recruitment.CurveRecruitment) and has_ages(model.stock):
+        sds[recruitment.DEVIATIONS] = process.sd(values)
+    return sds
+
+
+def undrawn(model: Model, draws: dict[str, Array]) -> list[str]:
+    """The estimated parameters that have the same value in every truth."""
+    skipped = {recruitment.DEVIATIONS, *draws}
+    return [p.name for p in Layout(model.parameters).estimated if p.name not in skipped]

@@ -1,0 +1,33 @@
+"""The options of `shoal fit` that ask for diagnostics."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from experiments.cli.options import Seed
+
+if TYPE_CHECKING:
+    from experiments.fit_checks import Checks
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Checking:
+    retro: int = 0
+    """Refit without each of the last N years, and report Mohn's rho."""
+    retro_null: int = 100
+    """The replicates behind the null distribution of Mohn's rho. 0 skips it."""
+    hindcast: int | None = None
+    """Predict each index's last N years one step ahead. By default as many as --retro."""
+    jitter: int = 0
+    """Refit from N scattered starts."""
+    profile: Annotated[tuple[str, ...], Parameter(negative="", consume_multiple=False)] = ()
+    """NAME or NAME=LOW:HIGH: a likelihood profile, split by data source. May be repeated."""
+    seed: Seed = 0
+    """The seed of the jitter and of the null distribution."""
+
+    def checks(self) -> "Checks":
+        from experiments.fit_checks import Checks
+
+        return Checks(**vars(self))

@@ -1,0 +1,113 @@
+"""Trials in which each replicate's posterior is sampled."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from estimators.batch import Batch
+from estimators.refit import FitOptions
+from estimators.sampling import Posterior, SamplerOptions, sample_batch
+from estimators.sampling.calibration import rank
+from estimators.sampling.posterior import COLLAPSED_SIGMA_R
+from estimators.simulator import Simulated, Simulator
+from estimators.status import Status
+from experiments.jobs import Chunk, Job
+from experiments.trials import Trials, model_axes
+from operating_models.arrays import Array, member
+from operating_models.programs import compilations
+from operating_models.recruitment import SPREAD_PARAMETERS
+
+# Looser than for one posterior: these chains are short, and their errors average out.
+MOST_RHAT = 1.1
+MOST_DIVERGENT = 0.05
+
+
+@dataclass(frozen=True)
+class PosteriorTrials(Job):
+    """Estimates are posterior medians, `se` their SDs, and `lower` to `upper` the middle 95%.
+
+    Each replicate's mode is sought from the truth. Where the estimator has other parameters, or
+    with `from_fits`, it is sought from an ordinary fit. Chains start scattered about the mode.
+    """
+
+    simulator: Simulator
+    options: SamplerOptions
+    from_fits: bool = False
+    fits: Trials | None = None
+
+    def prepared(self, seed: int, batch_size: int) -> "PosteriorTrials":
+        if self.simulator.starts_at_truth and not self.from_fits:
+            return self
+        start = "initial" if self.from_fits else "truth"
+        fits = Trials(self.simulator, FitOptions(standard_errors=False), start)
+        return dataclasses.replace(self, fits=fits.prepared(seed, batch_size))
+
+    def run(self, seed: int, replicates: Int[Array, " replicate"]) -> Chunk:
+        started = compilations.clock()
+        simulated = self.simulator(seed, replicates)
+        drawn = compilations.clock()
+        # A short last batch is filled with repeats, which need not be sampled twice.
+        numbers, first, places = np.unique(replicates, return_index=True, return_inverse=True)
+        posteriors = sample_batch(
+            self._near_modes(simulated).take(first), self.options, seed, numbers
+        )
+        rows = [
+            _summary(x, member(simulated.true, i)) for i, x in zip(first, posteriors, strict=True)
+        ]
+        arrays = {name: np.array([rows[i][name] for i in places]) for name in rows[0]}
+        arrays |= {f"truth/{name}": value for name, value in simulated.true.items()}
+        seconds = {"simulate": drawn - started, "fit": compilations.clock() - drawn}
+        failed = int(np.sum(arrays["status"] != Status.CONVERGED))
+        return Chunk(arrays | {"capped": simulated.capped}, failed, seconds)
+
+    def _near_modes(self, simulated: Simulated) -> Batch:
+        if self.fits is None:
+            return self.simulator.batch(simulated)
+        assert self.fits.refitter is not None and self.fits.starting is not None
+        batch = Batch.of(self.fits.starting, data=simulated.data)
+        found = self.fits.refitter(batch)
+        collapsed = found.quantities.get("sigma_r", np.inf) < COLLAPSED_SIGMA_R
+        own = self.simulator.estimator.values
+        return batch.starting_at(
+            {
+                name: np.where(collapsed, own[name], x) if name in SPREAD_PARAMETERS else x
+                for name, x in found.values.items()
+            }
+        )
+
+    def coordinates(self) -> dict[str, Array]:
+        return {"year": self.simulator.estimator.dims.years}
+
+    def axes(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        return model_axes(self.simulator.estimator, name, shape)
+
+    def identity(self) -> object:
+        return self.simulator, repr(self.options), self.from_fits
+
+
+def _summary(posterior: Posterior, true: dict[str, Array]) -> dict[str, Array]:
+    stats, status = posterior.stats, Status.CONVERGED
+    if not np.isfinite(stats["lp"]).all():
+        status = Status.NOT_FINITE
+    elif not posterior.max_rhat < MOST_RHAT or stats["diverging"].mean() > MOST_DIVERGENT:
+        status = Status.UNMIXED
+    row = {
+        "status": int(status),
+        "max_rhat": posterior.max_rhat,
+        "min_ess": posterior.min_ess,
+        "divergences": posterior.divergences,
+        "evaluations": stats["n_steps"].sum(),
+    }
+    for name, draws in (posterior.quantities | posterior.values).items():
+        ordered = np.sort(draws.reshape(-1, *draws.shape[2:]), axis=0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            # These quantiles leave the stated share outside on average, however few the draws.
+            quantiles = np.quantile(ordered, [0.025, 0.5, 0.975], axis=0, method="weibull")
+            row[f"se/{name}"] = ordered.std(axis=0)
+        for group, quantile in zip(("lower", "estimate", "upper"), quantiles, strict=True):
+            row[f"{group}/{name}"] = quantile
+        if name in true:
+            row[f"rank/{name}"] = rank(draws, true[name])
+    return row

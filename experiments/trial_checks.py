@@ -1,0 +1,91 @@
+"""What a run of replicates says of each parameter, and of a sampler's calibration."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from estimators.diagnostics import replicated
+from estimators.diagnostics.verdicts import Facts
+from estimators.model import Model
+from estimators.sampling import calibration
+from estimators.status import Status
+from experiments.results import Results
+from operating_models.arrays import Array
+
+# Calibration covers the single-valued parameters, these, and the last year of these series.
+_REFERENCE_POINTS = ("msy", "fmsy")
+_SERIES = ("ssb", "f", "depletion")
+
+
+def describe_trials(estimator: Model, from_priors: bool) -> str:
+    """What `trial_checks` needs to know beyond a run's arrays, as text to store with them."""
+    facts = [asdict(own) for own in Facts.of(estimator)]
+    return json.dumps({"parameters": facts, "from_priors": from_priors})
+
+
+def trial_checks(cell: xr.DataTree, description: str) -> Results:
+    """The summary entries, tables and warnings to add to those of one estimator on one truth."""
+    described = json.loads(description)
+    facts = [Facts(**own) for own in described["parameters"]]
+    results = Results("simtest", {}, {}, cell)
+    kept = cell["status"].values == Status.CONVERGED
+    if kept.sum() >= replicated.FEWEST_REPLICATES:
+        _add_verdicts(results, facts, kept)
+    if "rank" in cell.children:
+        results.summary["sampler"] = {
+            "median_max_rhat": np.nanmedian(cell["max_rhat"].values),
+            "median_min_ess": np.nanmedian(cell["min_ess"].values),
+            "divergences": int(cell["divergences"].values.sum()),
+        }
+        if described["from_priors"]:
+            _add_calibration(results, facts, kept)
+    return results
+
+
+def _add_verdicts(results: Results, facts: list[Facts], kept: Array) -> None:
+    cell = results.arrays
+
+    def read(group: str, arrays_too: bool = False) -> dict[str, Array]:
+        known = cell[group].data_vars if group in cell.children else {}
+        names = [x.name for x in facts if x.name in known and (arrays_too or not x.size)]
+        return {name: cell[group][name].values[kept] for name in names}
+
+    found = replicated.verdicts(facts, read("estimate"), read("truth"), read("se", True))
+    if found:
+        results.summary["estimability"] = {x.name: x.verdict for x in found}
+        results.tables["estimability"] = [asdict(verdict) for verdict in found]
+
+
+def _add_calibration(results: Results, facts: list[Facts], kept: Array) -> None:
+    ranks, last = results.arrays["rank"], int(results.arrays["year"][-1])
+    tests = {}
+    for name in (*(x.name for x in facts if not x.size), *_REFERENCE_POINTS, *_SERIES):
+        if name in ranks.data_vars:
+            own = ranks[name].values.reshape(len(kept), -1)[kept, -1]
+            if len(own := own[np.isfinite(own)]) >= calibration.FEWEST_REPLICATES:
+                tests[f"{name}[{last}]" if name in _SERIES else name] = calibration.uniformity(own)
+    if not tests:
+        results.warnings.append(
+            f"Calibration was not tested: it needs {calibration.FEWEST_REPLICATES} replicates "
+            f"whose chains mixed, each with {calibration.RANKED_DRAWS} draws."
+        )
+        return
+    failed = calibration.rejected([test.p_value for test in tests.values()])
+    rows: list[dict[str, Any]] = [
+        {"quantity": name, "n": test.counts.sum(), "p_value": test.p_value}
+        | {"verdict": test.fault if wrong else "calibrated"}
+        for (name, test), wrong in zip(tests.items(), failed, strict=True)
+    ]
+    results.tables["calibration"] = rows
+    results.tables["ranks"] = [
+        {"quantity": name, "bin": i + 1, "count": count}
+        for name, test in tests.items()
+        for i, count in enumerate(test.counts)
+    ]
+    results.summary["calibrated"] = not failed.any()
+    if failed.any():
+        wrong = [f"{x['quantity']} is {x['verdict']}" for x in rows if x["verdict"] != "calibrated"]
+        results.warnings.append(f"Calibration failed. The posterior of {'; of '.join(wrong)}.")
