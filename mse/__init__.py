@@ -1,0 +1,23 @@
+"""From estimates to advice, and back to the stock."""
+
+from mse import metrics, rules
+from mse.loop import Loop
+from mse.metrics import Outcome
+from mse.perception import Perception
+from mse.procedures import Procedure, Shortcut
+from mse.projection import Option, Projection, project
+from mse.settings import LoopSettings
+
+__all__ = [
+    "Loop",
+    "LoopSettings",
+    "Option",
+    "Outcome",
+    "Perception",
+    "Procedure",
+    "Projection",
+    "Shortcut",
+    "metrics",
+    "project",
+    "rules",
+]

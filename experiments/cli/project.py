@@ -1,0 +1,144 @@
+"""`shoal project`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter, validators
+
+from experiments.cli.options import Count, Output, Reading, Seed, Switch
+from experiments.cli.tables import show
+
+if TYPE_CHECKING:
+    from estimators.formats.load import Source
+    from mse.projection import Option
+
+_READING, _OUTPUT = Reading(), Output(out=Path("shoal-project"))
+_YEARS = 10
+Levels = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+
+
+def project(
+    model: Path,
+    /,
+    *,
+    catch: Levels = None,
+    f: Levels = None,
+    years: Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=100))] = None,
+    deterministic: Switch = False,
+    posterior: Path | None = None,
+    draws: Count = 500,
+    chains: Count = 4,
+    seed: Seed = 0,
+    selectivity_years: Count = 5,
+    biology_years: Count | None = None,
+    admb: Switch = False,
+    reading: Reading = _READING,
+    output: Output = _OUTPUT,
+) -> None:
+    """Project a stock under constant catches or Fs, and give the risks of each.
+
+    Parameters
+    ----------
+    model
+        A model file, or a folder with one.
+    catch
+        Catches to try, as 5000,6000. Write 3000:2000 to set each fleet's. By default an ASPM
+        folder's projection.inp, or else last year's catch from -20% to +20%.
+    f
+        Fs to try, in the same way. Each is the largest F at age.
+    years
+        How many years to project. By default 10.
+    deterministic
+        Project from the fit, with no sampling and no recruitment error.
+    posterior
+        The folder of an earlier shoal sample or shoal project, whose draws to use.
+    draws
+        The draws to keep from each chain, when sampling.
+    chains
+        The number of chains, when sampling.
+    seed
+        The same seed gives the same draws.
+    selectivity_years
+        Future selectivity is the mean of this many last years.
+    biology_years
+        Future M, maturity and fecundity are the mean of this many last years. By default, of all.
+    admb
+        Also write ASPM's proj.out.
+    """
+    output.begin()
+    from experiments.projections import MATRIX_YEARS, project_source
+    from operating_models.errors import InputError
+
+    if deterministic and posterior is not None:
+        raise InputError("--deterministic projects from the fit, so it has no use for --posterior")
+    options = _options("catch", catch) + _options("f", f)
+    source = reading.read(model)
+    if source.replicates is not None and len(source.replicates) > 1:
+        cause = f"its tables hold {len(source.replicates)} replicates, and project takes one"
+        raise InputError(cause, reading.data or model)
+    if not options:
+        options, stated = _usual(model, source)
+        years = years or stated
+    results = project_source(
+        source,
+        options,
+        years or _YEARS,
+        start="fit" if deterministic else posterior or "sample",
+        sampling={"draws": draws, "chains": chains},
+        seed=seed,
+        selectivity_years=selectivity_years,
+        biology_years=biology_years,
+    )
+    rows, last = results.tables["strategy"], results.summary["last_year"]
+    shown = {last + ahead for ahead in MATRIX_YEARS} | {rows[-1]["year"]}
+    columns = ("hold", "option", "year", "p_overfishing", "p_overfished", "ssb")
+    show([{name: row[name] for name in columns} for row in rows if row["year"] in shown])
+    output.finish(results)
+    if admb:
+        _write_admb(results.arrays["future"], output.out)
+
+
+def _write_admb(future: Any, folder: Path) -> None:
+    from estimators.formats.admb_draws import projection_files
+    from experiments.output import write_text
+
+    labels, years, ssb, ssb_msy = (future[x].values for x in ("option", "year", "ssb", "ssb_msy"))
+    for name, text in projection_files(labels.tolist(), years, ssb, ssb_msy[..., None]).items():
+        write_text(folder / name, text)
+
+
+def _options(hold: Literal["catch", "f"], text: str | None) -> "list[Option]":
+    from mse.projection import Option
+    from operating_models.errors import InputError
+
+    options = []
+    for word in [] if text is None else text.split(","):
+        if len(word) > 1 and word[0] == "0" and word[1].isdigit():
+            raise InputError(f"--{hold} {text}: commas part options, so write no thousands marks")
+        try:
+            levels = tuple(float(part) for part in word.split(":"))
+        except ValueError:
+            cause = f"--{hold} takes numbers with commas between them, and '{word}' is not one"
+            raise InputError(cause) from None
+        options.append(Option(hold, levels if len(levels) > 1 else levels[0]))
+    return list({option.label: option for option in options}.values())
+
+
+def _usual(path: Path, source: "Source") -> "tuple[list[Option], int]":
+    """The options of an ASPM folder's projection.inp with its years, or those about last year's."""
+    from estimators.formats.aspm import read_projection
+    from estimators.formats.text import find
+    from experiments.projections import usual_options
+    from mse.projection import Option
+    from mse.settings import MAX_FUTURE_YEARS
+    from operating_models.errors import InputError
+
+    folder = path if path.is_dir() else path.parent
+    file = find(folder, "projection.inp")
+    if file is None or find(folder, "control.inp") is None or path.suffix.lower() == ".toml":
+        return usual_options(source), _YEARS
+    asked = read_projection(folder)
+    if asked.years > MAX_FUTURE_YEARS:
+        raise InputError(f"it asks for {asked.years} years; the most is {MAX_FUTURE_YEARS}", file)
+    levels = asked.catch if asked.hold == "catch" else asked.f
+    return [Option(asked.hold, tuple(levels.tolist()))], asked.years

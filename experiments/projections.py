@@ -1,0 +1,134 @@
+"""Projections as results: the strategy matrix, and what its report needs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from estimators.formats.load import Source
+from estimators.formats.native import model_files
+from estimators.sampling import sample
+from experiments.posterior import posterior_results, saved_draws
+from experiments.results import Results, open_results, text_group
+from experiments.scenarios import Conditioner, TruthOptions
+from mse.perception import stock_of
+from mse.projection import Option, Projection, held_as_arrays, project
+from mse.world import Draws
+from operating_models.errors import InputError
+from operating_models.truth import Truth
+
+USUAL_CHANGES = (-0.2, -0.1, 0.0, 0.1, 0.2)
+# The years ahead that the strategy matrix shows.
+MATRIX_YEARS = (3, 10)
+_UNTRUSTED = "Do not trust"
+
+
+def usual_options(source: Source) -> list[Option]:
+    """Last year's catch, changed by -20% to +20%."""
+    last = float(source.model.data.catch.value[-1].sum())
+    if not source.observed:
+        raise InputError("the stock has no data, so give the options with --catch or --f")
+    if not last > 0:
+        raise InputError("last year's catch is 0, so give the options with --catch or --f")
+    return [Option("catch", float(f"{last * (1 + change):.6g}")) for change in USUAL_CHANGES]
+
+
+def project_source(
+    source: Source,
+    options: Sequence[Option],
+    years: int,
+    *,
+    start: Literal["fit", "sample"] | Path,
+    sampling: Mapping[str, int],
+    seed: int,
+    **averaging: Any,
+) -> Results:
+    """From the fit, from new draws, or from those saved in a folder.
+
+    A stock with no data has no posterior, so its draws differ only in future recruitment.
+    """
+    model, conditioner = source.model, Conditioner(source, seed)
+    for option in options:
+        held_as_arrays(stock_of(model), option)
+    draws: Draws | int | None = None
+    sampled, warnings = None, list(source.notes)
+    if isinstance(start, Path):
+        draws, earlier = saved_draws(start, model), open_results(start)
+        earlier.arrays.close()
+        warnings += [warning for warning in earlier.warnings if warning.startswith(_UNTRUSTED)]
+        first = model.starting_at({name: x[0] for name, x in draws.items()})
+        truth = Truth.of(stock_of(model), first.values, model.data, fitted=True)
+    else:
+        truth, _ = conditioner.truth(TruthOptions())
+    if start == "sample" and source.observed:
+        posterior = sample(conditioner.fit(), seed=seed, **sampling)
+        draws, sampled = posterior.pooled(), posterior_results(posterior)
+    elif start == "sample":
+        draws = sampling["draws"] * sampling["chains"]
+
+    projection = project(truth, options, years, draws=draws, seed=seed, **averaging)
+    results = projection_results(projection, [fleet.name for fleet in truth.stock.fleets])
+    basis = "fit" if draws is None else "posterior" if source.observed else "recruitment"
+    last_catch = model.data.catch.value[-1].sum() if source.observed else None
+    results.summary |= {"basis": basis, "last_catch": last_catch, "seed": seed}
+    results.warnings[:0] = warnings + conditioner.warnings
+    results.arrays["inputs"] = text_group(model_files(model, source))
+    if sampled is not None:
+        results.warnings[:0] = sampled.warnings
+        results.summary |= {k: sampled.summary[k] for k in ("max_rhat", "min_ess", "divergences")}
+        for group in ("posterior", "sample_stats"):
+            results.arrays[group] = sampled.arrays[group].to_dataset()
+    return results
+
+
+def projection_results(projection: Projection, fleets: list[str]) -> Results:
+    past, future = projection.past, projection.future
+    draws = len(past["ssb"])
+    summary: dict[str, Any] = {
+        "draws": draws,
+        "years": len(projection.years),
+        "last_year": int(projection.past_years[-1]),
+        **{name: np.median(past[name]) for name in ("ssb0", "msy", "fmsy", "ssb_msy")},
+    }
+    warnings = [
+        f"The stock could not give a catch of {option.label} in {share:.1%} of draws. There F "
+        "stayed at its cap, and the catch fell short."
+        for option, share in zip(
+            projection.options, future["capped"].any(axis=2).mean(axis=1), strict=True
+        )
+        if share
+    ]
+    labels = {
+        "option": np.array([option.label for option in projection.options], object),
+        "hold": ("option", np.array([option.hold for option in projection.options], object)),
+        "year": projection.years,
+        "fleet": np.array(fleets, object),
+    }
+    axes = ("option", "draw", "year", "fleet")
+    groups = {
+        "future": xr.Dataset({k: (axes[: x.ndim], x) for k, x in future.items()}, labels),
+        "past": xr.Dataset(
+            {k: (axes[1 : x.ndim + 1], x) for k, x in past.items()}, {"year": projection.past_years}
+        ),
+    }
+    tables = {"strategy": list(_strategy_rows(projection))}
+    return Results("projection", summary, dict(tables), xr.DataTree.from_dict(groups), warnings)
+
+
+def _strategy_rows(projection: Projection) -> Iterator[dict[str, Any]]:
+    future, fished, fishing = projection.future, projection.overfished, projection.overfishing
+    columns = {
+        "p_overfishing": fishing.mean(axis=1),
+        "p_overfished": fished.mean(axis=1),
+        "p_green": (~fishing & ~fished).mean(axis=1),
+        "p_capped": future["capped"].mean(axis=1),
+        **{name: np.median(future[name], axis=1) for name in ("ssb", "f", "catch")},
+        "ssb_q05": np.quantile(future["ssb"], 0.05, axis=1),
+        "ssb_q95": np.quantile(future["ssb"], 0.95, axis=1),
+    }
+    for i, option in enumerate(projection.options):
+        for t, year in enumerate(projection.years.tolist()):
+            found = {name: float(table[i, t]) for name, table in columns.items()}
+            yield {"option": option.label, "year": year, **found, "hold": option.hold}

@@ -1,0 +1,154 @@
+"""Performance metrics. Each is a plain function of what truly happened.
+
+A metric gives a number for each replicate, or for each replicate and year, and is reported as
+their mean.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mse.future import overfished, overfishing
+from operating_models.arrays import Array
+
+Series = Float[Array, "replicate year"]
+Column = Float[Array, "replicate 1"]
+Score = Float[Array, "replicate *year"]
+LimitBase = Literal["ssb0", "ssb_msy", "absolute"]
+
+# A stock has collapsed if its spawning biomass falls below this share of the unfished one.
+COLLAPSED = 0.01
+SERIES = ("ssb", "f", "catch", "recruits", "advice", "capped")
+POINTS = ("ssb0", "ssb_msy", "fmsy", "msy")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """NumPy arrays over the years of one period. Reference points are columns, so they broadcast.
+
+    `capped` marks the years in which the cap on F kept the catch below what was sought.
+    """
+
+    years: Int[Array, " year"]
+    ssb: Series
+    f: Series
+    catch: Series
+    recruits: Series
+    advice: Series
+    capped: Bool[Array, "replicate year"]
+    ssb0: Column
+    ssb_msy: Column
+    fmsy: Column
+    msy: Column
+    limit: Column
+
+    @staticmethod
+    def of(
+        arrays: Mapping[str, Array],
+        first_year: int,
+        limit: float = 0.2,
+        relative_to: LimitBase = "ssb0",
+    ) -> "Outcome":
+        """From what a loop returns. `first_year` is that of its first advice."""
+        series = {name: np.asarray(arrays[name]) for name in SERIES}
+        points = {name: np.asarray(arrays[name])[:, None] for name in POINTS}
+        base = np.ones_like(points["ssb0"]) if relative_to == "absolute" else points[relative_to]
+        years = first_year + np.arange(series["ssb"].shape[1])
+        return Outcome(years, **series, **points, limit=limit * base)
+
+    def during(self, first: int, last: int) -> "Outcome":
+        kept = (self.years >= first) & (self.years <= last)
+        series = {name: getattr(self, name)[:, kept] for name in SERIES}
+        return dataclasses.replace(self, years=self.years[kept], **series)
+
+
+Metric = Callable[[Outcome], Score]
+
+
+def mean_catch(outcome: Outcome) -> Score:
+    return outcome.catch
+
+
+def aav(outcome: Outcome) -> Score:
+    """The mean change in catch from one year to the next, over the mean catch."""
+    changes = np.abs(np.diff(outcome.catch, axis=1))
+    change, mean = changes.sum(axis=1) / max(changes.shape[1], 1), outcome.catch.mean(axis=1)
+    return change / np.where(mean > 0, mean, 1)
+
+
+def mean_depletion(outcome: Outcome) -> Score:
+    return outcome.ssb / np.where(outcome.ssb0 > 0, outcome.ssb0, np.inf)
+
+
+def p_overfishing(outcome: Outcome) -> Score:
+    return overfishing(outcome.f, outcome.fmsy)
+
+
+def p_overfished(outcome: Outcome) -> Score:
+    return overfished(outcome.ssb, outcome.ssb_msy)
+
+
+def p_green(outcome: Outcome) -> Score:
+    return ~p_overfishing(outcome) & ~p_overfished(outcome)
+
+
+def p_below_limit(outcome: Outcome) -> Score:
+    return outcome.ssb < outcome.limit
+
+
+def ices_risk2(outcome: Outcome) -> Score:
+    return p_below_limit(outcome).any(axis=1)
+
+
+def p_closed(outcome: Outcome) -> Score:
+    return outcome.advice == 0
+
+
+def p_capped(outcome: Outcome) -> Score:
+    return outcome.capped
+
+
+def p_collapsed(outcome: Outcome) -> Score:
+    return (outcome.ssb <= COLLAPSED * outcome.ssb0).any(axis=1)
+
+
+def p_rebuilt(outcome: Outcome) -> Score:
+    return (~p_overfished(outcome)).any(axis=1)
+
+
+def time_to_rebuild(outcome: Outcome) -> Score:
+    """The years before the stock is first not overfished. One that never is counts them all."""
+    return np.cumprod(p_overfished(outcome), axis=1).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class WorstYear:
+    """A metric reported for the year in which its mean over replicates is highest."""
+
+    metric: Metric
+
+    def __call__(self, outcome: Outcome) -> Score:
+        return self.metric(outcome)
+
+
+METRICS: dict[str, Metric] = {
+    "mean_catch": mean_catch,
+    "aav": aav,
+    "mean_depletion": mean_depletion,
+    "p_green": p_green,
+    "p_overfishing": p_overfishing,
+    "p_overfished": p_overfished,
+    "p_below_limit": p_below_limit,
+    "ices_risk1": p_below_limit,
+    "ices_risk2": ices_risk2,
+    "ices_risk3": WorstYear(p_below_limit),
+    "p_closed": p_closed,
+    "p_capped": p_capped,
+    "p_collapsed": p_collapsed,
+    "p_rebuilt": p_rebuilt,
+    "time_to_rebuild": time_to_rebuild,
+}

@@ -1,0 +1,158 @@
+"""What a harvest rule knows when it sets a year's catch."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from estimators.model import Model
+from mse.future import (
+    Averaging,
+    Drivers,
+    HoldPeakF,
+    ReferencePoints,
+    future_rates,
+    run_on,
+)
+from operating_models.arrays import Array, ByRow, Scalar, static_field
+from operating_models.data import IndexData
+from operating_models.dynamics import State, Trajectory
+from operating_models.equilibrium import SteadyFishery
+from operating_models.errors import InputError, suggestion
+from operating_models.fishing import HoldCatch
+from operating_models.history import History
+from operating_models.quantities import steady_fishery
+from operating_models.stock import Stock
+
+
+class Outlook(eqx.Module):
+    """A stock, true or estimated, at the start of the year that the advice is for.
+
+    `scale` multiplies its numbers at every age.
+    """
+
+    fishery: SteadyFishery
+    points: ReferencePoints
+    state: State
+    drivers: Drivers
+    mean_recruits: Scalar
+    scale: Scalar = 1.0
+
+    def under(self, f: Scalar) -> Trajectory:
+        """The coming year, before `scale`, with `f` the largest F at age."""
+        level = jnp.clip(jnp.reshape(f, 1), 0.0, self.fishery.season.equation.largest_f)
+        fishing = HoldPeakF(level, self.fishery.shares[None])
+        return run_on(self.fishery, self.state, self.drivers, fishing)
+
+
+def stock_of(model: Model) -> Stock:
+    stock = getattr(model, "stock", None)
+    if not isinstance(stock, Stock):
+        raise InputError(f"a {type(model).__name__} has no stock to project")
+    return stock
+
+
+def estimated_outlook(
+    stock: Stock,
+    values: dict[str, Array],
+    past: History,
+    catches: Float[Array, " year"],
+    averaging: Averaging,
+) -> Outlook:
+    """From a fit, through the years after its data in which `catches` are assumed taken."""
+    dims, path, lag = stock.dims, past.path, len(past.path.end.past_ssb)
+    fishery = steady_fishery(stock, future_rates(stock, values, past.rates, averaging))
+    older = jnp.vstack([path.numbers[1:, 1:], path.end.older])[dims.n_active - 1]
+    state = State(older, path.ssb[(dims.n_active - np.arange(lag, 0, -1)).clip(0)])
+    if len(catches):
+        fishing = HoldCatch(catches[:, None] * fishery.shares, stock.catch_equation.largest_f)
+        state = run_on(fishery, state, _on_curve(len(catches)), fishing).end
+    recruits = jnp.sum(jnp.where(dims.active() > 0, path.numbers[:, 0], 0)) / dims.n_active
+    return Outlook(fishery, ReferencePoints.of(fishery), state, _on_curve(1), recruits)
+
+
+def _on_curve(years: int) -> Drivers:
+    return Drivers(np.ones(years), np.ones(years))
+
+
+class Perception(eqx.Module):
+    """What a rule is given. Every number is a JAX scalar, so use `jnp.where` in place of `if`.
+
+    `year` is the one that the advice is for, `first_year` that of the loop's first advice, and
+    `last_catch` the advice before this one.
+    """
+
+    year: Int[Array, ""]
+    last_catch: Scalar
+    first_year: int = static_field()
+    _indices: dict[str, IndexData]
+    _default_index: str | None = static_field()
+    _outlook: Outlook | None
+
+    @property
+    def _estimate(self) -> Outlook:
+        if self._outlook is None:
+            raise InputError("the rule needs an estimate of the stock, so give it an estimator")
+        return self._outlook
+
+    @property
+    def ssb(self) -> Scalar:
+        """Spawning biomass in the year of the advice, if nothing were caught in it."""
+        return self._estimate.scale * self._estimate.under(0.0).ssb[0]
+
+    @property
+    def biomass(self) -> Scalar:
+        """Total biomass at the start of the year of the advice."""
+        path = self._estimate.under(0.0)
+        return self._estimate.scale * jnp.sum(path.numbers * path.schedule.weight)
+
+    @property
+    def ssb0(self) -> Scalar:
+        return self._estimate.points.ssb0
+
+    @property
+    def ssb_msy(self) -> Scalar:
+        return self._estimate.points.ssb_msy
+
+    @property
+    def fmsy(self) -> Scalar:
+        return self._estimate.points.fmsy
+
+    @property
+    def msy(self) -> Scalar:
+        return self._estimate.points.msy
+
+    def catch_at(self, f: Scalar) -> Scalar:
+        """The year's catch if the largest F at age is `f`."""
+        return self._estimate.scale * jnp.sum(self._estimate.under(f).catch)
+
+    def f_at_spr(self, ratio: Scalar) -> Scalar:
+        """The F that leaves this share of the unfished spawning for each recruit."""
+        fishery = self._estimate.fishery
+        return fishery.at_spr(ratio * fishery.at(0.0).spr).f
+
+    def ssb_at_spr(self, ratio: Scalar) -> Scalar:
+        """Spawning biomass at that F, if recruitment stayed at its mean so far."""
+        fishery = self._estimate.fishery
+        _, unfished = fishery.season.per_recruit(fishery.year, np.zeros(len(fishery.year.m)))
+        return ratio * unfished * self._estimate.mean_recruits
+
+    def index(self, name: str | None = None, last: int | None = None) -> tuple[ByRow, ByRow]:
+        """The years and values of an index, oldest first. What is not yet known is NaN.
+
+        `last` keeps only so many of the latest observations. The default index is the first that
+        carries on into the future.
+        """
+        name = name or self._default_index
+        if name is None:
+            raise InputError("the rule needs an index, and no survey carries on into the future")
+        if name not in self._indices:
+            raise InputError(f"there is no index '{name}'. {suggestion(name, self._indices)}")
+        series = self._indices[name]
+        order = np.argsort(series.years, kind="stable")
+        years = jnp.asarray(series.years)[order]
+        values = jnp.where(series.weight > 0, series.value, jnp.nan)[order]
+        if last is None:
+            return years, values
+        rows = jnp.argsort(~jnp.isnan(values), stable=True)[max(len(order) - last, 0) :]
+        return years[rows], values[rows]

@@ -1,0 +1,57 @@
+"""From metrics to estimates with Monte Carlo errors, alone and in pairs."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mse.metrics import Metric, Outcome, Score, WorstYear
+from mse.user_code import UserFunction, failure, name_of
+from operating_models.arrays import Array
+from operating_models.errors import InputError
+
+
+class Estimate(NamedTuple):
+    """`mc_se` is NaN if there is only one replicate."""
+
+    value: float
+    mc_se: float
+
+
+def score(metric: Metric, outcome: Outcome) -> Score:
+    """A number for each replicate. Years are kept apart only if the worst is yet to be chosen."""
+    what, path = f"the metric {name_of(metric)}", getattr(metric, "path", None)
+    try:
+        # A user's metric that changes its arrays in place must not spoil the next one.
+        given = copy.deepcopy(outcome) if isinstance(metric, UserFunction) else outcome
+        scores = np.asarray(metric(given), float)
+    except Exception as error:
+        raise failure(what, error, path) from error
+    if scores.ndim not in (1, 2) or len(scores) != len(outcome.ssb):
+        cause = f"{what} must return a number for each replicate, or for each replicate and year"
+        raise InputError(cause, path)
+    return scores.mean(axis=1) if scores.ndim == 2 and not isinstance(metric, WorstYear) else scores
+
+
+def weighted(scores: Sequence[Score], weights: Sequence[float]) -> Score:
+    """Several truths as one. Their replicates share random draws, so they are joined one by one."""
+    return np.average(scores, axis=0, weights=weights)
+
+
+def by_replicate(scores: Score) -> Float[Array, " replicate"]:
+    return scores if scores.ndim == 1 else scores[:, np.argmax(scores.mean(axis=0))]
+
+
+def estimate(scores: Score) -> Estimate:
+    values = by_replicate(scores)
+    with np.errstate(invalid="ignore"):
+        spread = values.std(ddof=1) if len(values) > 1 else np.nan
+    return Estimate(float(values.mean()), float(spread / np.sqrt(len(values))))
+
+
+def difference(one: Score, other: Score) -> tuple[Estimate, float]:
+    """One less the other on the same draws, and the share of replicates where it is higher."""
+    gaps = by_replicate(one) - by_replicate(other)
+    return estimate(gaps), float(np.mean(gaps > 0))

@@ -1,0 +1,205 @@
+"""Projections under a constant catch or F."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Int
+
+from mse.future import (
+    Averaging,
+    HoldPeakF,
+    ReferencePoints,
+    drawn_drivers,
+    future_rates,
+    future_years,
+    overfished,
+    overfishing,
+    run_on,
+    steady_drivers,
+)
+from mse.settings import MAX_FUTURE_YEARS, check_choice, check_number
+from mse.world import Draws
+from operating_models.arrays import Array, AtAge, ByFleet, Scalar, concatenate, member
+from operating_models.catch_equations import CatchEquation
+from operating_models.dynamics import Trajectory
+from operating_models.errors import InputError
+from operating_models.fishing import Fishing, HoldCatch, HoldF
+from operating_models.history import fishing_of, true_catch
+from operating_models.keys import replicate_key
+from operating_models.programs import program
+from operating_models.quantities import steady_fishery
+from operating_models.schedule import Schedule
+from operating_models.simulation import TAKEN_IN_FULL
+from operating_models.stock import Stock
+from operating_models.truth import Truth
+
+_DRAWS_AT_ONCE = 250
+
+
+@dataclass(frozen=True)
+class Option:
+    """A "catch" or an "f" to hold. One number is the total catch, or the largest F at age, with
+    the catch shared among fleets as the model says. Several numbers are one for each fleet."""
+
+    hold: Literal["catch", "f"]
+    level: float | tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        check_choice("hold", self.hold, ("catch", "f"))
+        for level in np.ravel(self.level).tolist():
+            check_number("a catch" if self.hold == "catch" else "an F", level, 0, 1e30)
+
+    @property
+    def label(self) -> str:
+        return ":".join(f"{level:.10g}" for level in np.ravel(self.level))
+
+
+@dataclass(frozen=True)
+class Projection:
+    """`future` has arrays by option, draw and then year; `past` has them by draw and then year."""
+
+    options: tuple[Option, ...]
+    years: Int[Array, " year"]
+    past_years: Int[Array, " past_year"]
+    future: dict[str, Array]
+    past: dict[str, Array]
+
+    @property
+    def overfishing(self) -> Bool[Array, "option draw year"]:
+        return overfishing(self.future["f"], self.future["fmsy"][..., None])
+
+    @property
+    def overfished(self) -> Bool[Array, "option draw year"]:
+        return overfished(self.future["ssb"], self.future["ssb_msy"][..., None])
+
+
+class _Held(Fishing):
+    """Any option as arrays, so that all share one compiled program."""
+
+    levels: ByFleet
+    by_catch: Bool[Array, ""]
+    by_fleet: Bool[Array, ""]
+
+    def f(self, equation: CatchEquation, numbers: AtAge, year: Schedule) -> ByFleet:
+        total = jnp.sum(self.levels)
+        shares = jnp.where(total > 0, self.levels, 1) / jnp.where(total > 0, total, 1)
+        shared = HoldPeakF(total, shares).f(equation, numbers, year)
+        own = self.levels / jnp.max(year.selectivity, axis=1)
+        caught = HoldCatch(self.levels, equation.largest_f).f(equation, numbers, year)
+        return jnp.where(self.by_catch, caught, jnp.where(self.by_fleet, own, shared))
+
+
+def project(
+    truth: Truth,
+    options: Sequence[Option],
+    years: int = 10,
+    *,
+    draws: Draws | int | None = None,
+    seed: int = 0,
+    selectivity_years: int = 5,
+    biology_years: int | None = None,
+) -> Projection:
+    """From the truth's own values, with recruits on the curve; or else from each of the `draws`
+    of them, with recruitment error. A number of draws has recruitment error alone.
+
+    Every option meets the same recruitment.
+    """
+    check_number("years", years, 1, MAX_FUTURE_YEARS, whole=True)
+    check_number("selectivity_years", selectivity_years, 1, 1000, whole=True)
+    if biology_years is not None:
+        check_number("biology_years", biology_years, 1, 1000, whole=True)
+    if not options:
+        raise InputError("there is no catch or F to project")
+    stock, averaging = truth.stock, Averaging(selectivity_years, biology_years)
+    held = [held_as_arrays(stock, option) for option in options]
+    if isinstance(draws, int):
+        check_number("draws", draws, 1)
+        count, draws = draws, {}
+    else:
+        count = 1 if draws is None else len(next(iter(draws.values())))
+    size = 1 if draws is None else _DRAWS_AT_ONCE
+    future = []
+    for option in held:
+        batches = []
+        for start in range(0, count, size):
+            numbers = np.arange(start, start + size, dtype=np.uint32).clip(max=count - 1)
+            own = member(draws, numbers)
+            batches.append(
+                _project(truth, own, numbers, np.uint32(seed), option, averaging, years=years)
+            )
+        ahead, past = member(concatenate(batches), slice(count))
+        future.append(ahead)
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *future)
+    return Projection(tuple(options), future_years(stock, years), stock.dims.years, stacked, past)
+
+
+def held_as_arrays(stock: Stock, option: Option) -> _Held:
+    """An `InputError` if the option does not suit the stock."""
+    levels, names = np.ravel(option.level).astype(float), [fleet.name for fleet in stock.fleets]
+    if len(levels) not in (1, len(names)):
+        cause = f"'{option.label}' should have one number, or one for each of {', '.join(names)}"
+        raise InputError(cause)
+    largest = stock.catch_equation.largest_f
+    if option.hold == "f" and levels.max() > largest:
+        kind = "rate" if stock.catch_equation.is_rate else "proportion"
+        raise InputError(f"this model's F is a {kind} of at most {largest:g}, not {levels.max():g}")
+    by_fleet, shares = len(levels) > 1, np.array([fleet.share for fleet in stock.fleets])
+    if not shares.sum() > 0:
+        raise InputError("no fleet has a share of the future catch")
+    levels = levels if by_fleet else levels * shares / shares.sum()
+    return _Held(levels, np.asarray(option.hold == "catch"), np.asarray(by_fleet))
+
+
+@program()
+def _project(
+    truth: Truth,
+    draws: Draws | None,
+    numbers: Int[Array, " draw"],
+    seed: Int[Array, ""],
+    held: _Held,
+    averaging: Averaging,
+    *,
+    years: int,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    stock, design = truth.stock, truth.design
+    fishing = jax.tree.map(lambda x: jnp.broadcast_to(x, (years, *x.shape)), held)
+
+    def one(draw: Draws | None, number: Scalar) -> tuple[dict[str, Array], dict[str, Array]]:
+        values = truth.values | (draw or {})
+        rates, catch = stock.rates(values), true_catch(stock, values, design)
+        # The truth's own F is at hand, and a stock with no data has no other.
+        fished = fishing_of(stock, values, design) if draw else HoldF(truth.f)
+        past = stock.run(values, rates, fished, catch)
+        if draw is None:
+            drivers = steady_drivers(stock, values, years)
+        else:
+            drawn = dataclasses.replace(truth, values=values)
+            drivers = drawn_drivers(drawn, replicate_key(seed, number), past, years)
+        fishery = steady_fishery(stock, future_rates(stock, values, rates, averaging))
+        path = run_on(fishery, past.end, drivers, fishing)
+        # FMSY depends on who fishes, so an option that sets each fleet has its own.
+        taken = jnp.where(held.by_catch, held.levels, path.catch[-1])
+        split = held.by_fleet & (jnp.sum(taken) > 0)
+        shares = jnp.where(split, taken / jnp.where(split, jnp.sum(taken), 1), fishery.shares)
+        both = jax.vmap(lambda x: ReferencePoints.of(dataclasses.replace(fishery, shares=x)))(
+            jnp.stack([shares, fishery.shares][: min(len(shares), 2)])
+        )
+        short = jnp.sum(path.catch, axis=1) < TAKEN_IN_FULL * jnp.sum(held.levels)
+        ahead = _series(path) | {"capped": held.by_catch & short, "fleet_catch": path.catch}
+        return ahead | vars(member(both, 0)), _series(past) | vars(member(both, -1))
+
+    return jax.vmap(one)(draws, numbers)
+
+
+def _series(path: Trajectory) -> dict[str, Array]:
+    return {
+        "ssb": path.ssb,
+        "f": jnp.max(path.f_at_age, axis=1),
+        "catch": jnp.sum(path.catch, axis=1),
+        "recruits": path.numbers[:, 0],
+    }

@@ -1,0 +1,189 @@
+"""Harvest rules. Each is a plain function from what is known of the stock to the year's catch."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal
+
+import jax.numpy as jnp
+
+from estimators.forecast import sitka_harvest_rate
+from estimators.formats.schema import Within
+from mse.perception import Perception
+from operating_models.arrays import Scalar
+from operating_models.densities import masked_mean
+from operating_models.errors import InputError
+
+Rule = Callable[..., Scalar]
+Amount = Annotated[float, Within(0)]
+Positive = Annotated[float, Within(0, strict=True)]
+Share = Annotated[float, Within(0, 1)]
+Ratio = Annotated[float, Within(0, 1, strict=True)]
+Base = Literal["ssb0", "ssb_msy", "absolute"]
+
+
+def _target_f(stock: Perception, f: Scalar | None, spr: Scalar | None) -> Scalar:
+    if f is not None and spr is not None:
+        raise InputError("the target is either f or spr, not both")
+    return f if f is not None else stock.fmsy if spr is None else stock.f_at_spr(spr)
+
+
+def _status(stock: Perception, relative_to: Base) -> Scalar:
+    return stock.ssb if relative_to == "absolute" else stock.ssb / getattr(stock, relative_to)
+
+
+def _ramp(status: Scalar, limit: Scalar, trigger: Scalar) -> Scalar:
+    """0 up to the limit and 1 from the trigger. With no room between them it is a step."""
+    rising = (status - limit) / jnp.maximum(trigger - limit, 1e-300)
+    return jnp.clip(rising, 0, 1)
+
+
+def constant_catch(stock: Perception, catch: Amount) -> Scalar:
+    return catch
+
+
+def constant_f(
+    stock: Perception, f: Amount | None = None, spr: Ratio | None = None, multiplier: Amount = 1.0
+) -> Scalar:
+    """`multiplier` times a target: `f`, the F at the spawning potential ratio `spr`, or FMSY."""
+    return stock.catch_at(multiplier * _target_f(stock, f, spr))
+
+
+def constant_escapement(
+    stock: Perception, escapement: Amount, relative_to: Base = "ssb0", share: Share = 1.0
+) -> Scalar:
+    """A `share` of the spawning biomass that is above the escapement."""
+    base = 1.0 if relative_to == "absolute" else getattr(stock, relative_to)
+    return share * jnp.maximum(stock.ssb - escapement * base, 0)
+
+
+def hockey_stick(
+    stock: Perception,
+    limit: Amount,
+    trigger: Amount,
+    relative_to: Base = "ssb0",
+    f: Amount | None = None,
+    spr: Ratio | None = None,
+    multiplier: Amount = 1.0,
+    floor: Share = 0.0,
+) -> Scalar:
+    """F rises in a line from `floor` times its target at the limit to all of it at the trigger."""
+    share = floor + (1 - floor) * _ramp(_status(stock, relative_to), limit, trigger)
+    return stock.catch_at(share * multiplier * _target_f(stock, f, spr))
+
+
+def forty_ten(
+    stock: Perception,
+    limit: Amount = 0.1,
+    trigger: Amount = 0.4,
+    f: Amount | None = None,
+    spr: Ratio | None = None,
+    multiplier: Amount = 1.0,
+) -> Scalar:
+    """The US west coast rule. Below the trigger it is the catch, not F, that falls in a line."""
+    depletion = stock.ssb / stock.ssb0
+    line = _ramp(depletion, limit, trigger) * jnp.maximum(trigger / (depletion + 1e-300), 1)
+    return line * constant_f(stock, f, spr, multiplier)
+
+
+def canada(
+    stock: Perception,
+    limit: Amount = 0.4,
+    trigger: Amount = 0.8,
+    f: Amount | None = None,
+    spr: Ratio | None = None,
+    multiplier: Amount = 1.0,
+) -> Scalar:
+    """Canada's provisional rule, on spawning biomass over that at MSY."""
+    return hockey_stick(stock, limit, trigger, "ssb_msy", f, spr, multiplier)
+
+
+def ices(
+    stock: Perception,
+    limit: Amount = 0.5,
+    trigger: Amount = 0.7,
+    relative_to: Base = "ssb_msy",
+    f: Amount | None = None,
+    spr: Ratio | None = None,
+    multiplier: Amount = 1.0,
+) -> Scalar:
+    """Below MSY Btrigger, F is in proportion to spawning biomass. Below Blim there is no catch."""
+    catch = hockey_stick(stock, 0.0, trigger, relative_to, f, spr, multiplier)
+    return jnp.where(_status(stock, relative_to) < limit, 0, catch)
+
+
+def tier3(
+    stock: Perception, spr: Ratio = 0.4, alpha: Share = 0.05, multiplier: Amount = 1.0
+) -> Scalar:
+    """The North Pacific's tier 3: F40%, falling from B40% to 0 at `alpha` times B40%."""
+    share = _ramp(stock.ssb / stock.ssb_at_spr(spr), alpha, 1.0)
+    return stock.catch_at(share * multiplier * stock.f_at_spr(spr))
+
+
+def sitka(
+    stock: Perception,
+    threshold: Amount = 25_000.0,
+    largest_rate: Share = 0.2,
+    denominator: Positive = 20_000.0,
+) -> Scalar:
+    """Sitka Sound herring's guideline harvest level."""
+    return stock.ssb * sitka_harvest_rate(stock.ssb, threshold, largest_rate, denominator)
+
+
+def index_slope(
+    stock: Perception,
+    gain: Amount = 1.0,
+    points: Annotated[int, Within(2)] = 5,
+    index: str | None = None,
+) -> Scalar:
+    """The last catch, moved by `gain` times the yearly slope of the log of the latest points."""
+    years, values = stock.index(index, points)
+    seen = ~jnp.isnan(values)
+    centred = seen * (years - masked_mean(years, seen))
+    slope = jnp.sum(centred * jnp.log(jnp.where(seen, values, 1))) / jnp.sum(centred**2)
+    return stock.last_catch * (1 + gain * slope)
+
+
+def index_target(
+    stock: Perception,
+    target: Positive = 1.0,
+    gain: Amount = 0.5,
+    points: Annotated[int, Within(1)] = 3,
+    reference_years: tuple[int, int] | None = None,
+    index: str | None = None,
+) -> Scalar:
+    """The last catch, moved by `gain` times the relative gap between the index and its target.
+
+    The target is a multiple of the mean over the reference years, by default all past ones.
+    """
+    years, values = stock.index(index)
+    first, last = reference_years or (years[0], stock.first_year - 1)
+    level = target * jnp.nanmean(jnp.where((years >= first) & (years <= last), values, jnp.nan))
+    recent = jnp.nanmean(stock.index(index, points)[1])
+    return stock.last_catch * (1 + gain * (recent / level - 1))
+
+
+def two_over_three(
+    stock: Perception, cap: Amount = 0.2, multiplier: Amount = 1.0, index: str | None = None
+) -> Scalar:
+    """The last catch times the mean of the latest two points over that of the three before."""
+    _, values = stock.index(index, 5)
+    ratio = jnp.nanmean(values[-2:]) / jnp.nanmean(values[:-2])
+    return stock.last_catch * multiplier * jnp.clip(ratio, 1 - cap, 1 + cap)
+
+
+RULES: dict[str, Rule] = {
+    rule.__name__: rule  # type: ignore[misc]
+    for rule in (
+        constant_catch,
+        constant_f,
+        constant_escapement,
+        hockey_stick,
+        forty_ten,
+        canada,
+        ices,
+        tier3,
+        sitka,
+        index_slope,
+        index_target,
+        two_over_three,
+    )
+}

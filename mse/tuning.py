@@ -1,0 +1,71 @@
+"""Finding the value of a rule's parameter at which a metric meets its target."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mse.loop import Loop
+from mse.metrics import Score
+from mse.performance import estimate, weighted
+from mse.year import Record
+from operating_models.errors import InputError
+
+# Tuning draws replicates from this number on, so that those of the study itself are fresh.
+FIRST_REPLICATE = 2**31
+_PRECISION = 1e-3
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """`achieved` is the metric on the tuning draws. If the target was not `bracketed` by the ends
+    of the range, `value` is the nearer end."""
+
+    value: float
+    achieved: float
+    mc_se: float
+    bracketed: bool
+
+
+def tune(
+    loops: Sequence[Loop],
+    parameter: str,
+    between: tuple[float, float],
+    scores: Callable[[Loop, Record], Score],
+    target: float,
+    *,
+    weights: Sequence[float] | None = None,
+    seed: int = 1,
+    replicates: int = 500,
+    batch_size: int = 32,
+) -> Tuned:
+    """`loops` are one procedure's, prepared, on each truth. `scores` applies the metric to a batch.
+
+    Every value is tried on the same draws, so the search sees no noise.
+    """
+    from scipy.optimize import brentq  # slow to import
+
+    starts = FIRST_REPLICATE + np.arange(0, replicates, batch_size)
+
+    def scored(loop: Loop) -> Score:
+        batches = [scores(loop, loop.run(seed, x + np.arange(batch_size))) for x in starts]
+        return np.concatenate(batches)[:replicates]
+
+    @functools.cache
+    def tried(value: float) -> tuple[float, float]:
+        each = [scored(loop.with_parameters(**{parameter: value})) for loop in loops]
+        found = estimate(weighted(each, weights or [1.0] * len(loops)))
+        if not np.isfinite(found.value):
+            raise InputError(f"the metric to tune on is not a number when {parameter} is {value:g}")
+        return found
+
+    def gap(value: float) -> float:
+        return tried(value)[0] - target
+
+    low, high = between
+    if bracketed := gap(low) * gap(high) <= 0:
+        value = brentq(gap, low, high, xtol=_PRECISION * (high - low), disp=False)
+    else:
+        value = min(between, key=lambda end: abs(gap(end)))
+    return Tuned(value, *tried(value), bracketed)
