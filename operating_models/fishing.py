@@ -89,10 +89,10 @@ class HoldCatch(Fishing):
             biomass, slope = jax.jvp(available, (1.0,), (1.0,))
             wanted = self.catch / biomass
             taken = jnp.sum(f * biomass) + TINY
-            shortfall = jnp.sum(self.catch) / taken - 1
+            ratio = jnp.sum(self.catch) / taken
             elasticity = jnp.maximum(1 + jnp.sum(f * slope) / taken, 0.02)
-            level = jnp.maximum(1 + shortfall / elasticity, 0.5 * (1 + shortfall))
-            return capped(wanted * level / (1 + shortfall + TINY), limit)
+            level = jnp.maximum(1 + (ratio - 1) / elasticity, 0.5 * ratio)
+            return capped(wanted * level / jnp.where(ratio > 0, ratio, 1), limit)
 
         return jax.lax.fori_loop(0, NEWTON_STEPS, improve, capped(light, limit))
 
