@@ -14,7 +14,7 @@ from estimators.fitting import Fit, flat_directions
 from estimators.layout import Layout
 from estimators.marginal import Marginal, Optimum, minimise_marginals, random_effects
 from estimators.model import Model
-from estimators.refit import Estimates, FitOptions
+from estimators.refit import PILOTS, Estimates, FitOptions
 from estimators.status import Status
 from estimators.surface import Point, Vectors, inspect, pack
 from operating_models.arrays import Array, concatenate, member
@@ -100,6 +100,12 @@ class LaplaceRefitter:
         self.root = _rewhitened(one, end.marginal, root)
         self.values = member(inspect(one, end.marginal.x, False).point.values, 0)
 
+    @staticmethod
+    def from_afar(batch: Batch, options: FitOptions) -> tuple["LaplaceRefitter", dict[str, Array]]:
+        """A refitter for members that start far off, and the estimates of the first that fits."""
+        refitter = LaplaceRefitter(batch.take(range(min(PILOTS, batch.size))), options)
+        return refitter, refitter.values
+
     def __call__(self, batch: Batch) -> Estimates:
         # The gradients of one member's integral are enough to fill a CPU's cache.
         if jax.default_backend() != "cpu":
@@ -160,7 +166,8 @@ def _from_afar(one: Batch, options: FitOptions) -> tuple[Optimum, Roots]:
     root = np.eye(layout.size)[None][..., ~random] / 100
     end = minimise_marginals(one, x[None], _first_axes(one), root, options.tolerance, 1)
     for _ in range(_ROUNDS):
-        best = end.marginal
+        folded = layout.folded(end.marginal.x[0])[None]
+        best = minimise_marginals(one, folded, end.marginal.axes, root, 0.0, 1).marginal
         root = _rewhitened(one, best, root)
         end = minimise_marginals(one, best.x, best.axes, root, options.tolerance, options.max_steps)
         # Convergence counts only in coordinates that were whitened near the optimum.

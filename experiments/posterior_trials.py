@@ -19,7 +19,9 @@ from operating_models.arrays import Array, member
 from operating_models.programs import compilations
 from operating_models.recruitment import SPREAD_PARAMETERS
 
-# Looser than for one posterior: these chains are short, and their errors average out.
+# Errors of sampling average out over the replicates, so each needs few draws.
+SHORT_CHAINS = {"draws": 500, "chains": 2, "warmup": 200}
+# Looser than for one posterior: the largest R-hat of short chains is noisy.
 MOST_RHAT = 1.1
 MOST_DIVERGENT = 0.05
 

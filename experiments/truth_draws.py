@@ -1,14 +1,12 @@
 """A truth for each replicate, from a posterior or from the priors."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from estimators.fitting import Fit
 from estimators.model import Model
 from estimators.sampling import sample
 from estimators.sampling.prior_draws import prior_draws, undrawn
-from operating_models.arrays import Array
+from operating_models.arrays import Array, Values
 
 # The same for any number of replicates, so that a run can be extended. Replicates past it reuse
 # the draws, with new recruits and errors.
@@ -36,13 +34,14 @@ def from_priors(model: Model, seed: int) -> tuple[Draws, list[str]]:
     return draws, []
 
 
-def unchanged(draws: Draws, base: Mapping[str, Array], truth: Mapping[str, Array]) -> Draws | None:
-    """The draws of the parameters that a scenario leaves at their `base` values."""
-    kept = {
-        name: x
-        for name, x in draws.items()
-        if name in truth
-        and np.shape(truth[name]) == np.shape(base[name])
-        and (name.endswith(".log_f") or np.array_equal(truth[name], base[name]))
-    }
-    return kept or None
+def unchanged(draws: Draws, base: Values, truth: Values, chosen: Values | None) -> Draws | None:
+    """The draws of the parameters that a scenario neither changes from `base` nor has `chosen`."""
+
+    def same(name: str) -> bool:
+        if name not in truth or name in (chosen or ()) or truth[name].shape != base[name].shape:
+            return False
+        # A truth's ln F has been rounded, and is 0 in the years with no catch.
+        used = truth[name] != 0 if name.endswith(".log_f") else ...
+        return np.allclose(truth[name][used], base[name][used], rtol=1e-9, atol=1e-9)
+
+    return {name: x for name, x in draws.items() if same(name)} or None
