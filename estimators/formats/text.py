@@ -6,10 +6,15 @@ from pathlib import Path, PureWindowsPath
 from operating_models.errors import InputError
 
 LARGEST_FILE = 200 * 2**20
+_LONGEST_NAME = 1000
 
 
 def find(folder: Path, name: str) -> Path | None:
     """The file of this name, whatever its letter case or path separators."""
+    if len(name) > _LONGEST_NAME or any(
+        len(x.encode(errors="replace")) > 255 for x in Path(name).parts
+    ):
+        return None
     if (folder / name).exists():
         return folder / name
     path = folder

@@ -51,6 +51,7 @@ _PLAIN_MODEL = {
     "recruitment": {"kind": "from_curve", "curve": "beverton_holt"},
     "initial": "unfished",
 }
+UNUSED_GROWTH = "Nothing uses the growth curve. To make weights from it, give weight = { a, b }."
 _SCALES = ("log_r0", "log_rbar", "log_rinit")
 
 
@@ -195,8 +196,7 @@ def _assessment(series: SeriesReader) -> tuple[Assessment, Data]:
         for entry in series.entries("penalties", {})
     )
     if parts.growth and not parts.growth_used:
-        cause = "nothing uses it. To make weights from it, give weight = { a, b } too"
-        (place / "biology" / "growth").fail(cause)
+        series.notes.append(UNUSED_GROWTH)
     with placed(place):
         stock = Stock(
             parts.dims, gears=gears, fleets=fleets, surveys=surveys, compositions=samples, **own

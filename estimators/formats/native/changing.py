@@ -5,19 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from estimators.formats.native.building import AGE_KEYS, KEYS, MODEL_KEYS, STOCK_KEYS, build
+from estimators.formats.native.building import (
+    AGE_KEYS,
+    KEYS,
+    MODEL_KEYS,
+    STOCK_KEYS,
+    UNUSED_GROWTH,
+    build,
+)
 from estimators.formats.native.merging import merged
 from estimators.formats.native.tables import Tables, tables_of
 from estimators.formats.native.writing import document_of
 from estimators.formats.schema import Place, check_keys, read
 from estimators.formats.source import Source
+from estimators.model import Model
 
-# What a preset decides, as against what describes the stock and how it was sampled.
-_OF_THE_PROGRAM = {
-    "gears": ("selectivity", "scale"),
-    "surveys": ("error", "catchability"),
-    "compositions": ("error",),
-}
+Table = dict[str, Any]
 
 
 def changed(source: Source, changes: Mapping[str, Any], place: Place | None = None) -> Source:
@@ -32,50 +35,74 @@ def changed(source: Source, changes: Mapping[str, Any], place: Place | None = No
     observed = read(bool, changes.get("observed", source.observed), place / "observed")
     if observed and not source.observed:
         (place / "observed").fail("the stock has no data")
-    model = source.model
-    document = document_of(dataclasses.replace(source, observed=observed))
-    inherited = document.pop("parameters")
-    for p in model.parameters:
-        if (
-            p.axis == "year"
-            and p.value.ndim == 1
-            and isinstance(inherited[p.name].get("value"), list)
-        ):
-            inherited[p.name]["value"] = dict(enumerate(p.value.tolist(), start=p.first))
-    if changes.get("preset"):
-        inherited = _without_program(document, inherited)
+    if changes.get("preset") or changes.get("production"):
+        source = _with_stated_errors(source)
+    before = document_of(dataclasses.replace(source, observed=observed))
+    inherited = _inherited(source.model, before.pop("parameters"))
     if changes.get("production") or changes.get("preset") == "production":
-        document = {key: value for key, value in document.items() if key not in AGE_KEYS}
-        for entry in (*document["fleets"].values(), *(document["surveys"] or {}).values()):
-            entry.pop("weight", None)
-            entry.update({"error": "stated"} if entry.get("error") == "partition" else {})
-    before = _used_gears(document)
-    document = merged(document, changes)
-    _tidy(document, changes, before)
-    data = model.data if source.batch is None else source.batch
-    tables = tables_of(model, data, source.replicates) if observed else Tables({})
-    folders = [Path(place.path).parent if place.path else Path()]
-    new = build(document, place, tables, observed, folders, inherited)
+        before = {key: value for key, value in before.items() if key not in AGE_KEYS}
+    elif changes.get("preset"):
+        inherited = _without_program(before, inherited)
+    if isinstance(changes.get("biology"), Mapping) and "growth" in changes["biology"]:
+        for sample in _entries(before, "compositions").values():
+            sample["bins"].pop("mean_length", None)
+    after = merged(before, changes)
+    _tidy(before, after, changes)
+    unsampled = _gears_of(before, "compositions") - _gears_of(after, "compositions")
+    for gear in (gear for gear in source.model.stock.gears if gear.name in unsampled):
+        for name in gear.parameters(source.model.dims).keys() & inherited.keys():
+            inherited[name] = {key: x for key, x in inherited[name].items() if key == "value"}
+
+    data = source.model.data if source.batch is None else source.batch
+    tables = tables_of(source.model, data, source.replicates) if observed else Tables({})
+    folder = Path(place.path).parent if place.path else Path()
+    new = build(after, place, tables, observed, [folder], inherited)
+    if UNUSED_GROWTH in new.notes:
+        cause = "a loaded model has weights, not growth: give weight = { a, b } with it"
+        (place / "biology" / "growth").fail(cause)
     return dataclasses.replace(new, notes=tuple(dict.fromkeys((*source.notes, *new.notes))))
 
 
-def _without_program(document: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
-    """Take out what a preset decides, and return the parameters that stay: mostly just values."""
-    for key in (*STOCK_KEYS, *MODEL_KEYS, "penalties", "production"):
-        if key not in ("biology", "mortality"):
-            document.pop(key, None)
-    document.get("biology", {}).pop("spawners", None)
-    for group, keys in _OF_THE_PROGRAM.items():
-        sampled = _used_gears({"compositions": document.get("compositions")})
-        for name, entry in (document.get(group) or {}).items():
-            # A selectivity that no sample bears on is an assumption about the stock, and stays.
-            for key in keys if group != "gears" or name in sampled else ():
-                entry.pop(key, None)
-    kept = (
-        "log_m",
-        "maturity.",
-        *(f"{name}." for name in document.get("gears", {}) if name not in sampled),
+def _inherited(model: Model, entries: Table) -> Table:
+    """The entries with yearly values keyed by year, so that they outlast a change of years."""
+    for p in model.parameters:
+        if p.axis == "year" and p.value.ndim == 1 and "value" in entries[p.name]:
+            entries[p.name]["value"] = dict(enumerate(p.value.tolist(), start=p.first))
+    return entries
+
+
+def _with_stated_errors(source: Source) -> Source:
+    """iSCAM's indices have multipliers where other programs expect SDs."""
+    model = source.model
+    data = model.data if source.batch is None else source.batch
+    indices = dict(data.indices)
+    for name in (survey.name for survey in model.stock.surveys if survey.error == "partition"):
+        sd = indices[name].sd * model.values["rho"] / model.values["precision"]
+        indices[name] = dataclasses.replace(indices[name], sd=sd)
+    data = dataclasses.replace(data, indices=indices)
+    surveys = tuple(
+        dataclasses.replace(x, error="stated") if x.error == "partition" else x
+        for x in model.stock.surveys
     )
+    model = dataclasses.replace(model, stock=dataclasses.replace(model.stock, surveys=surveys))
+    batch = None if source.batch is None else data
+    return dataclasses.replace(source, model=model.with_data(data), batch=batch)
+
+
+def _without_program(document: Table, parameters: Table) -> Table:
+    """Take out what a preset decides, and return what stays of the parameters: mostly starts."""
+    for key in {*STOCK_KEYS, *MODEL_KEYS, "penalties", "production"} - {"biology", "mortality"}:
+        document.pop(key, None)
+    document.get("biology", {}).pop("spawners", None)
+    for survey in _entries(document, "surveys").values():
+        del survey["error"], survey["catchability"]
+    for sample in _entries(document, "compositions").values():
+        del sample["error"]
+    # A selectivity that no sample bears on is an assumption about the stock, and stays.
+    gears, sampled = _entries(document, "gears"), _gears_of(document, "compositions")
+    gears |= {name: {} for name in gears.keys() & sampled}
+    document["gears"] = gears
+    kept = ("log_m", "m_", "maturity.", *(f"{name}." for name in gears.keys() - sampled))
     return {
         name: entry if name.startswith(kept) else {"value": entry["value"]}
         for name, entry in parameters.items()
@@ -83,32 +110,30 @@ def _without_program(document: dict[str, Any], parameters: dict[str, Any]) -> di
     }
 
 
-def _entries(document: Mapping[str, Any], group: str) -> dict[str, Any]:
+def _entries(document: Mapping[str, Any], group: str) -> Table:
     entries = document.get(group)
     pairs = entries.items() if isinstance(entries, Mapping) else ()
     return {name: entry for name, entry in pairs if isinstance(entry, Mapping)}
 
 
-def _used_gears(document: Mapping[str, Any]) -> set[str]:
+def _gears_of(document: Mapping[str, Any], *groups: str) -> set[str]:
+    """The gears that these groups use. The document has not been checked yet."""
     used = set()
-    for group in ("fleets", "surveys", "compositions"):
-        for name, entry in _entries(document, group).items():
-            others = entry.get("other_gears")
-            pairs = (
-                [x for x in others if isinstance(x, list) and x] if isinstance(others, list) else []
-            )
-            used |= {str(entry.get("gear") or name), *(str(pair[-1]) for pair in pairs)}
+    for name, entry in (pair for group in groups for pair in _entries(document, group).items()):
+        used.add(str(entry.get("gear") or name))
+        if isinstance(others := entry.get("other_gears"), list):
+            used |= {str(pair[-1]) for pair in others if isinstance(pair, list) and pair}
     return used
 
 
-def _tidy(document: dict[str, Any], changes: Mapping[str, Any], used_before: set[str]) -> None:
-    """Drop the gears and penalties that served only what the changes removed."""
-    for name in used_before - _used_gears(document) - _entries(changes, "gears").keys():
-        if name in _entries(document, "gears"):
-            del document["gears"][name]
-    for label, penalty in _entries(document, "penalties").items():
-        is_orphan = "survey" in penalty and str(penalty["survey"]) not in _entries(
-            document, "surveys"
-        )
+def _tidy(before: Table, after: Table, changes: Mapping[str, Any]) -> None:
+    """Let go of what served only the series that the changes removed."""
+    users = ("fleets", "surveys", "compositions")
+    lost = _gears_of(before, *users) - _gears_of(after, *users)
+    for name in lost & _entries(after, "gears").keys():
+        if name not in _entries(changes, "gears"):
+            del after["gears"][name]
+    for label, penalty in _entries(after, "penalties").items():
+        is_orphan = "survey" in penalty and str(penalty["survey"]) not in _entries(after, "surveys")
         if is_orphan and label not in _entries(changes, "penalties"):
-            del document["penalties"][label]
+            del after["penalties"][label]

@@ -85,7 +85,7 @@ def _composition(
     others = {key: value for key, value in entry.table.items() if key != "bins"}
     sample = parts.record(Composition, others, entry.place, name=entry.name, bins=built)
 
-    cells = _binned(rows, built, wanted, entry) if labels else rows.value
+    cells = _binned(rows, built, wanted, dims.last_age, entry) if labels else rows.value
     total = cells.sum(axis=2)
     # Proportions that were rounded can sum to a little over 1, and counts to a good deal more.
     size = np.where(np.isnan(size) & (total > 1.5), total, size)
@@ -100,7 +100,7 @@ def _composition(
     return sample, CompositionData(rows.years, cells / scale[..., None], size)
 
 
-def _binned(rows: Rows, bins: Bins, wanted: Array, entry: Entry) -> Array:
+def _binned(rows: Rows, bins: Bins, wanted: Array, plus_group: int, entry: Entry) -> Array:
     """The table's columns, joined into the sample's bins."""
     labels = np.array(rows.labels)
     if np.array_equal(labels, wanted):
@@ -109,8 +109,8 @@ def _binned(rows: Rows, bins: Bins, wanted: Array, entry: Entry) -> Array:
         raise InputError(f"'{entry.name}' needs a column for {bins.kind[:-1]} {label:g}", rows.path)
     joins = np.eye(len(wanted))[np.searchsorted(wanted, labels, side="right").clip(1) - 1]
     if isinstance(bins, Ages) and bins.tails == "drop":
-        # With no `last` the bins end in the model's plus group, which takes every older age.
-        joins *= ((labels >= wanted[0]) & (labels <= (bins.last or np.inf)))[:, None]
+        # The model's plus group takes every older age, and is then kept or dropped as a whole.
+        joins *= ((labels >= wanted[0]) & (labels.clip(max=plus_group) <= wanted[-1]))[:, None]
     return rows.value @ joins
 
 

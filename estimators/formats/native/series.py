@@ -240,6 +240,9 @@ class SeriesReader:
             survey = self.parts.record(Survey, entry.table, entry.place, name=entry.name)
             needed = ~np.isnan(rows.value) & (survey.error not in ("estimated", "pooled"))
             sd = self.checked_sd(entry, rows, sd, needed & (weight > 0), USUAL["index_sd"])
+            if survey.error == "partition" and "error" not in entry.own:
+                # A preset chose this, so the table's CVs were not written as multipliers.
+                sd = sd / sd.mean(axis=1, keepdims=True)
             surveys.append(survey)
             data[entry.name] = IndexData(rows.years, rows.value, sd, weight, timing)
         self.note_left_out("indices", "surveys", used)

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from estimators.assessment import Assessment
 from estimators.formats.schema import NOT_NEGATIVE, POSITIVE, SHARE, Within
 from estimators.formats.sheets import Sheet, sheet_text
 from estimators.model import Model
@@ -171,13 +170,6 @@ def _spread(values: Array, at: tuple[Array, Array], shape: tuple[int, int]) -> A
     return grid
 
 
-def fleet_names(model: Model) -> list[str]:
-    if isinstance(model, Assessment):
-        return [fleet.name for fleet in model.stock.fleets]
-    count = model.data.catch.value.shape[1]
-    return ["total"] if count == 1 else [f"fleet{k + 1}" for k in range(count)]
-
-
 def tables_of(model: Model, data: Data, replicates: Sequence[int] | None) -> Tables:
     """The tables that hold one data set, or a batch of them."""
     batched = data.batched
@@ -185,12 +177,12 @@ def tables_of(model: Model, data: Data, replicates: Sequence[int] | None) -> Tab
     years, catch = tuple(model.dims.years.tolist()), data.catch
     sd = np.broadcast_to(catch.sd, catch.value.shape)
     series: dict[str, dict[str, Rows]] = {table: {} for table in NAME_COLUMNS}
-    for k, name in enumerate(fleet_names(model)):
-        series["catch"][name] = Rows(years, catch.value[..., k], {"sd": sd[..., k]})
+    for k, fleet in enumerate(model.stock.fleets):
+        series["catch"][fleet.name] = Rows(years, catch.value[..., k], {"sd": sd[..., k]})
     for name, x in data.indices.items():
         columns = {"sd": x.sd, "relative_weight": x.weight, "timing": x.timing}
         series["indices"][name] = Rows(x.years, x.value, columns)
-    for sample in model.stock.compositions if isinstance(model, Assessment) else ():
+    for sample in model.stock.compositions:
         y, labels = data.compositions[sample.name], sample.bins.labels(model.dims).tolist()
         table = "lengths" if sample.bins.kind == "lengths" else "ages"
         series[table][sample.name] = Rows(y.years, y.proportions, {"n": y.size}, tuple(labels))
