@@ -69,8 +69,10 @@ class Batch(eqx.Module):
         shared = eqx.tree_at(lambda model: model.data, model, self.model.data)
         return Batch(shared, model.data, self.values, self.horizon)
 
-    def map(self, function: Callable[..., _Result], *batched: Any) -> _Result:
-        """`function(member's model, *member's arguments)` under `vmap`."""
+    def map(
+        self, function: Callable[..., _Result], *batched: Any, over: Callable = jax.vmap
+    ) -> _Result:
+        """`function(member's model, *member's arguments)` for each member, batched by `over`."""
 
         def one(data: Data, values: Values, horizon: Array, *arguments: Any) -> _Result:
             def varied(model: Model) -> list[Any]:
@@ -79,4 +81,4 @@ class Batch(eqx.Module):
             model = eqx.tree_at(varied, self.model, [data, *values.values()])
             return function(model if horizon is None else model.ending_after(horizon), *arguments)
 
-        return jax.vmap(one)(self.data, self.values, self.horizon, *batched)
+        return over(one)(self.data, self.values, self.horizon, *batched)

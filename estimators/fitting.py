@@ -55,7 +55,9 @@ def fit(model: Model, *, phases: bool = True) -> Fit:
     if layout.size:
         with threadpool_limits(1):  # the matrices are small, and idle BLAS threads spin
             descent = newton.descend_in_phases(one, phases)
-            x, status, bends = descent.x, descent.status, curvature(one, descent.x, False)
+            # Past a bound the vector runs backwards, which would flip the sign of correlations.
+            x, status = layout.folded(descent.x), descent.status
+            bends = curvature(one, x, False)
     else:
         x, status = np.zeros(0), Status.CONVERGED
     found = member(inspect(one, x[None], False), 0)

@@ -62,6 +62,12 @@ class Layout:
             values[p.name] = _filled(p, self._bounded(piece, p))
         return values
 
+    def folded(self, x: Vector) -> Vector:
+        """The same values, on the branch of the "sine" transform that `pack` uses. For the host."""
+        bounds = np.repeat([sum(p.bounded) for p in self.estimated], self._counts)
+        turns = np.round(x / np.pi)
+        return np.choose(bounds, [x, np.abs(x), (x - turns * np.pi) * (-1) ** turns])
+
     def log_jacobian(self, x: Vector) -> Scalar:
         """The log of the volume that a unit of the vector covers on the parameters' own scale."""
         total = jnp.zeros(())

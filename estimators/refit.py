@@ -17,7 +17,7 @@ from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
 from estimators.surface import Point, Surface, Vectors, inspect, locate
 from operating_models.arrays import Array, Scalar, concatenate, member
-from operating_models.programs import program
+from operating_models.programs import in_turn, program
 from operating_models.recruitment import SPREAD_PARAMETERS
 
 PILOTS = 8
@@ -98,7 +98,8 @@ def minimise(
 
 @program(hot=True)
 def minimise_batch(batch: Batch, *settings: Array, optimiser: Any) -> tuple[Estimates, Array]:
-    return batch.map(lambda model: minimise(model, *settings, optimiser=optimiser))
+    over = in_turn if optimiser is None else jax.vmap
+    return batch.map(lambda model: minimise(model, *settings, optimiser=optimiser), over=over)
 
 
 def hessians_at_once(size: int) -> int:

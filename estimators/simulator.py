@@ -15,7 +15,7 @@ from operating_models.data import Data
 from operating_models.keys import replicate_key
 from operating_models.programs import program
 from operating_models.simulation import simulate_one
-from operating_models.truth import Truth, condition
+from operating_models.truth import Truth, at_draw
 
 
 class Simulated(eqx.Module):
@@ -79,8 +79,7 @@ def simulate(simulator: Simulator, seed: Array, replicates: Int[Array, " replica
         truth = simulator.truth
         if simulator.draws is not None:
             draw = member(simulator.draws, number % len(jax.tree.leaves(simulator.draws)[0]))
-            values = truth.values | draw
-            truth = condition(truth.stock, values, truth.design, truth.process, truth.fitted)
+            truth = at_draw(truth, draw)
         replicate = simulate_one(truth, replicate_key(seed, number))
         true = {
             name: x[slice(*pairing.years)] if jnp.ndim(x) else x

@@ -11,6 +11,7 @@ from estimators.batch import Batch
 from estimators.fitting import Fit
 from estimators.formats.load import Source
 from estimators.formats.native import model_files
+from estimators.laplace import LaplaceRefitter
 from estimators.layout import Layout
 from estimators.model import Model
 from estimators.refit import Estimates, FitOptions, Refitter
@@ -18,6 +19,7 @@ from estimators.status import Status
 from experiments.backends import one_blas_thread
 from experiments.devices import CPU_BATCH, cores
 from experiments.fit_arrays import fit_tree
+from experiments.fit_checks import Checks, add_checks
 from experiments.results import Results, text_group
 from experiments.trials import estimate_arrays, model_axes
 from operating_models.arrays import Array, concatenate, member
@@ -26,7 +28,7 @@ FIRST_COLUMNS = ("ssb", "ssb_se", "recruits", "f", "catch")
 _SHOWN_NAMES = 6
 
 
-def fit_results(fit: Fit, source: Source | None = None) -> Results:
+def fit_results(fit: Fit, source: Source | None = None, checks: Checks | None = None) -> Results:
     """A fit as the summary, tables and arrays that `shoal fit` writes."""
     model, scalars = fit.model, {name: x for name, x in fit.quantities.items() if not x.shape}
     summary = {
@@ -47,7 +49,9 @@ def fit_results(fit: Fit, source: Source | None = None) -> Results:
     }
     groups = {"fit": fit_tree(fit), "inputs": text_group(model_files(model, source))}
     warnings = [*(source.notes if source else ()), *fit_warnings(fit)]
-    return Results("fit", summary, dict(tables), xr.DataTree(children=groups), warnings)
+    results = Results("fit", summary, dict(tables), xr.DataTree(children=groups), warnings)
+    add_checks(results, fit, checks)
+    return results
 
 
 def fit_warnings(fit: Fit) -> list[str]:
@@ -93,21 +97,22 @@ def _parameters(
             yield {"name": labels[i], "estimate": values[p.name].flat[i], "se": se[p.name].flat[i]}
 
 
-def fit_each(batch: Batch) -> Estimates:
+def fit_each(batch: Batch, laplace: bool = False) -> Estimates:
     """Fit members that start far from their optima, a few dozen at a time on every core."""
     with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-        refitter, values = Refitter.from_afar(batch, FitOptions())
+        fitter = LaplaceRefitter if laplace else Refitter
+        refitter, values = fitter.from_afar(batch, FitOptions())
         batch = Batch.of(batch.model.starting_at(values), data=batch.data)
         groups = np.arange(-(-batch.size // CPU_BATCH) * CPU_BATCH).reshape(-1, CPU_BATCH)
         fits = pool.map(lambda group: refitter(batch.take(group % batch.size)), groups)
         return member(concatenate(list(fits)), slice(batch.size))
 
 
-def batch_results(source: Source) -> Results:
+def batch_results(source: Source, laplace: bool = False) -> Results:
     """Fit each replicate of a source's tables."""
     assert source.replicates is not None
     model, labels = source.model, source.replicates
-    estimates = fit_each(Batch.of(model, data=source.batch))
+    estimates = fit_each(Batch.of(model, data=source.batch), laplace)
     tables: dict[str, list] = {"timeseries": [], "parameters": [], "fits": []}
     for i, label in enumerate(labels):
         one, key = member(estimates, i), {"replicate": label}

@@ -15,6 +15,7 @@ from estimators.formats.load import Source
 from estimators.model import Model
 from estimators.simulator import Simulator
 from estimators.status import Status
+from experiments import truth_draws
 from operating_models.arrays import Array
 from operating_models.errors import InputError
 from operating_models.production import has_ages
@@ -81,6 +82,7 @@ class Conditioner:
     seed: int
     fitted: Fit | None = None
     warnings: list[str] = field(default_factory=list)
+    _draws: dict[str, dict[str, Array]] = field(default_factory=dict)
 
     def origin(self, options: TruthOptions) -> str:
         origin = options.values or ("fit" if self.source.observed else "initial")
@@ -89,7 +91,7 @@ class Conditioner:
         return origin
 
     def is_fitted(self, options: TruthOptions) -> bool:
-        return self.origin(options) in ("fit", "posterior")
+        return self.source.observed and self.origin(options) != "initial"
 
     def fit(self) -> Fit:
         if self.fitted is None:
@@ -109,7 +111,21 @@ class Conditioner:
         values: Mapping[str, Any] | None = None,
     ) -> tuple[Truth, dict[str, Array] | None]:
         """The truth, and draws of its values if it has any."""
-        return self._single(options, changed, values), None
+        origin = self.origin(options)
+        truth = self._single(options, changed, values)
+        if origin not in ("posterior", "priors"):
+            return truth, None
+        model = self.fit().at_estimates() if self.is_fitted(options) else self.source.model
+        if origin not in self._draws:
+            self._draws[origin], warnings = (
+                truth_draws.from_priors(model, self.seed)
+                if origin == "priors"
+                else truth_draws.from_posterior(self.fit(), self.seed)
+            )
+            self.warnings += warnings
+        if origin == "priors":  # errors follow the drawn values, not their misfit to real data
+            truth = dataclasses.replace(truth, fitted=False)
+        return truth, truth_draws.unchanged(self._draws[origin], model.values, truth.values, values)
 
     def _single(
         self, options: TruthOptions, source: Source | None, values: Mapping[str, Any] | None

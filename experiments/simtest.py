@@ -11,17 +11,23 @@ import xarray as xr
 from estimators.formats.load import Source
 from estimators.formats.native import model_files
 from estimators.formats.schema import Within
+from estimators.laplace import with_free_spread
 from estimators.model import Model
 from estimators.refit import FitOptions
+from estimators.sampling import SamplerOptions
 from estimators.simulator import Simulator
 from experiments import bias
 from experiments.export import Export, exporter
 from experiments.fit_arrays import fit_tree
 from experiments.jobs import Job
+from experiments.laplace_trials import LaplaceTrials
+from experiments.posterior_trials import SHORT_CHAINS, PosteriorTrials
 from experiments.results import Results, text_group
 from experiments.runner import Experiment, Plan, run
 from experiments.scenarios import Conditioner, Scenario, TruthOptions
+from experiments.trial_checks import describe_trials, trial_checks
 from experiments.trials import Trials
+from operating_models.errors import InputError
 from operating_models.programs import compilations
 
 
@@ -29,19 +35,35 @@ from operating_models.programs import compilations
 class Estimation:
     """How each replicate is fitted: from the "truth" or from the "initial" values.
 
-    `optimiser` is any Optax optimiser, in place of dense BFGS.
+    The `method` finds the "mode", makes the recruitment deviations random effects and estimates
+    their SD ("laplace"), or samples the posterior. `optimiser` is any Optax optimiser, in place of
+    dense BFGS.
     """
 
     standard_errors: bool = True
     start: Literal["truth", "initial"] = "truth"
     max_steps: Annotated[int, Within(1)] = 500
     optimiser: Any = None
+    method: Literal["mode", "laplace", "nuts", "metropolis"] = "mode"
+    draws: Annotated[int, Within(10)] | None = None
+    chains: Annotated[int, Within(1)] | None = None
+    warmup: Annotated[int, Within(0)] | None = None
+
+    def estimating(self, model: Model) -> Model:
+        """The model as this method estimates it."""
+        return with_free_spread(model) if self.method == "laplace" else model
 
     def job(self, simulator: Simulator) -> Job:
+        given = {name: x for name in SHORT_CHAINS if (x := getattr(self, name)) is not None}
+        if self.method not in ("mode", "laplace"):
+            sampler = SamplerOptions(method=self.method, **SHORT_CHAINS | given)
+            return PosteriorTrials(simulator, sampler, from_fits=self.start == "initial")
+        if given:
+            raise InputError(f"{next(iter(given))} needs the method nuts or metropolis")
         options = FitOptions(
             standard_errors=self.standard_errors, optimiser=self.optimiser, max_steps=self.max_steps
         )
-        return Trials(simulator, options, self.start)
+        return (Trials if self.method == "mode" else LaplaceTrials)(simulator, options, self.start)
 
 
 def simtest(
@@ -85,7 +107,7 @@ def experiment(
     scenario = Scenario(
         "", 1.0, truth, draws, source.model, source.observed, conditioner.is_fitted(options)
     )
-    simulator = scenario.simulator(estimator)
+    simulator = scenario.simulator(estimation.estimating(estimator))
     inputs = {
         "model": model_files(source.model, source),
         "estimator": {} if estimator is source.model else model_files(estimator),
@@ -95,6 +117,7 @@ def experiment(
         xr.Dataset(attrs={"parameters": json.dumps([list(estimator.values)])}),
         {"inputs": text_group(inputs["model"] | within("estimator", inputs["estimator"]))},
     )
+    header.attrs["checks"] = describe_trials(simulator.estimator, options.values == "priors")
     header.attrs["truth"] = json.dumps(inputs["truth"])
     if conditioner.fitted is not None:
         header["fit"] = fit_tree(conditioner.fitted)
@@ -115,7 +138,9 @@ def summarise(arrays: xr.DataTree) -> Results:
     (parameters,) = json.loads(arrays.attrs["parameters"])
     summary, warnings = tally(arrays)
     tables = {"bias": list(bias.bias_rows(arrays, parameters))}
-    return Results("simtest", summary, dict(tables), arrays, warnings)
+    checks = trial_checks(arrays, arrays.attrs["checks"])
+    warnings += checks.warnings
+    return Results("simtest", summary | checks.summary, checks.tables | tables, arrays, warnings)
 
 
 def tally(cell: xr.DataTree) -> tuple[dict[str, Any], list[str]]:

@@ -17,6 +17,7 @@ from experiments.runner import Experiment, Plan, run
 from experiments.scenarios import Conditioner, Scenario
 from experiments.simtest import tally, within
 from experiments.study_file import Study, read_study
+from experiments.trial_checks import describe_trials, trial_checks
 from operating_models.errors import InputError
 from operating_models.programs import compilations
 
@@ -68,15 +69,19 @@ def experiment(study: Study, seed: int) -> Experiment:
         header.attrs["study_file"] = os.fspath(study.path.resolve())
     else:
         kind, summariser, parameters = "study", functools.partial(summarise), []
+        checks = {}
         for spec, scenario in zip(study.truths, scenarios, strict=True):
             for name, (source, estimation) in spec.estimators.items():
                 try:
-                    simulator = scenario.simulator(source.model)
+                    simulator = scenario.simulator(estimation.estimating(source.model))
                 except InputError as error:
                     spec.place.fail(f"with scenario '{spec.name}' and '{name}', {error.cause}")
                 jobs[f"{spec.name}/{name}"] = estimation.job(simulator)
                 warnings += [f"{name}: {note}" for note in simulator.pairing.notes()]
+                from_priors = spec.options.values == "priors"
+                checks[f"{spec.name}/{name}"] = describe_trials(simulator.estimator, from_priors)
                 parameters.append(list(source.model.values))
+        header.attrs["checks"] = json.dumps(checks)
         header.attrs["parameters"] = json.dumps(parameters)
     warnings = list(dict.fromkeys(warnings))
     return Experiment(kind, jobs, summariser, inputs, header, warnings, compiled_before)
@@ -100,13 +105,18 @@ def _inputs(study: Study) -> dict[str, Any]:
 
 def summarise(arrays: xr.DataTree) -> Results:
     rows, cells, warnings = [], [], []
+    tables: dict[str, Any] = {}
     names, parameters = (json.loads(arrays.attrs[key]) for key in ("cells", "parameters"))
     for name, own in zip(names, parameters, strict=True):
         cell, key = arrays[name], dict(zip(("scenario", "estimator"), name.split("/"), strict=True))
         assert isinstance(cell, xr.DataTree)
         counts, said = tally(cell)
-        cells.append(key | counts)
+        checks = trial_checks(cell, json.loads(arrays.attrs["checks"])[name])
+        said += checks.warnings
+        for table, own_rows in checks.tables.items():
+            tables.setdefault(table, []).extend(key | dict(row) for row in own_rows)
+        cells.append(key | counts | checks.summary)
         warnings += [f"{key['scenario']}, {key['estimator']}: {warning}" for warning in said]
         rows += [key | row for row in bias.bias_rows(cell, own)]
     summary = {"failed_fits": sum(cell["failed_fits"] for cell in cells), "cells": cells}
-    return Results("study", summary, {"bias": rows}, arrays, warnings)
+    return Results("study", summary, {"bias": rows} | tables, arrays, warnings)

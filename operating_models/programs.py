@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.scheduling_groups import xla_metadata_call
 
 from operating_models.arrays import float64, to_numpy
 
@@ -79,10 +80,33 @@ def program(hot: bool = False) -> Callable[[Callable[..., _Result]], Program[_Re
     return lambda function: Program(function, hot)
 
 
+def runs_in_turn() -> bool:
+    """Whether `in_turn` is to be used in place of `vmap`.
+
+    It rests on an attribute that XLA does not document, so only on releases that were tested.
+    """
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+
+
+def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Like `vmap`, but a CPU takes the members one after another inside a single kernel.
+
+    Each then stays in the cache and waits for no other. The function must not sort, factorise a
+    matrix or make any other library call.
+    """
+    if not runs_in_turn():
+        return jax.vmap(function)
+
+    def loop(*batched: Any) -> _Result:
+        return jax.lax.map(lambda one: function(*one), batched)
+
+    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+
+
 def _compiler_options(hot: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    effort = 3 if hot and not os.environ.get("SHOAL_QUICK_COMPILE") else 1
+    effort = 2 if hot and not os.environ.get("SHOAL_QUICK_COMPILE") else 1
     return _cpu_options() | {"xla_backend_optimization_level": effort}
 
 

@@ -1,5 +1,6 @@
 """A truth: a stock with known values, and the way that it is fished and observed."""
 
+import dataclasses
 from typing import Literal
 
 import equinox as eqx
@@ -92,6 +93,26 @@ def condition(stock: Stock, values: Values, data: Data, process: Process, fitted
         index_sd=index_sd,
         spread=spread,
         fitted=fitted,
+    )
+
+
+def at_draw(truth: Truth, draw: Values) -> Truth:
+    """The truth with some values replaced, for use inside a compiled program.
+
+    Unless they were fitted to the design's data, q and any profiled error sizes are held.
+    """
+    stock = truth.stock
+    new = condition(stock, truth.values | dict(draw), truth.design, truth.process, truth.fitted)
+    if truth.fitted:
+        return new
+    held_q = [x.name for x in stock.surveys if x.catchability != "parameter"]
+    held_sd = [x.name for x in stock.surveys if x.error in ("estimated", "pooled")]
+    return dataclasses.replace(
+        new,
+        f=truth.f if stock.fishing == "from_catch" and truth.process.hold == "f" else new.f,
+        log_q=new.log_q | {name: truth.log_q[name] for name in held_q},
+        index_sd=new.index_sd | {name: truth.index_sd[name] for name in held_sd},
+        spread=truth.spread,
     )
 
 

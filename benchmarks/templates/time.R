@@ -15,9 +15,7 @@ fit <- function(case) {
                           DLL = basename(arguments[1]), silent = TRUE))
   model <- tape$value
   port <- timed(nlminb(model$par, model$fn, model$gr, control = list(iter.max = 5000, eval.max = 10000)))
-  # At optim's default tolerance, fits stop short of the optimum.
-  bfgs <- timed(optim(model$par, model$fn, model$gr, method = "BFGS",
-                      control = list(maxit = 5000, reltol = 1e-10)))
+  bfgs <- timed(optim(model$par, model$fn, model$gr, method = "BFGS", control = list(maxit = 5000)))
   errors <- timed(sdreport(model, port$value$par, getReportCovariance = FALSE))
   c(tape = tape$seconds, nlminb = port$seconds, bfgs = bfgs$seconds, sdreport = errors$seconds,
     nlminb_objective = port$value$objective, bfgs_objective = bfgs$value$value)

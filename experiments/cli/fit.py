@@ -1,5 +1,7 @@
+import dataclasses
 from pathlib import Path
 
+from experiments.cli.checking import Checking
 from experiments.cli.options import Output, Reading, Switch
 from experiments.cli.tables import show
 
@@ -9,7 +11,9 @@ def fit(
     /,
     *,
     start: Path | None = None,
+    laplace: Switch = False,
     admb: Switch = False,
+    checking: Checking = Checking(),
     reading: Reading = Reading(),
     output: Output = Output(),
 ) -> None:
@@ -21,25 +25,41 @@ def fit(
         A model.toml, an assessment program's input, or a folder that holds one.
     start
         A .par, .pin or parameters.csv to start from.
+    laplace
+        Treat the recruitment deviations as random effects, and estimate their SD.
     admb
         Also write ADMB's .par, .std, .cor and .rep files.
     """
     output.begin()
     from estimators import fitting
     from estimators.formats.admb_fit import fit_files
+    from estimators.laplace import fit_laplace, with_free_spread
     from experiments.fit_results import batch_results, fit_results
     from operating_models.errors import InputError
 
     source = reading.read(model, start)
     if not source.observed:
         raise InputError("the stock has no data to fit: it can be a truth for simtest", model)
+    checks = checking.checks()
+    checks.check(source.model)
+    if checks.refits and (laplace or source.batch is not None):
+        raise InputError("--retro, --hindcast, --jitter and --profile need one ordinary fit", model)
+    if laplace:
+        source = dataclasses.replace(source, model=with_free_spread(source.model))
     if source.batch is not None:
         if admb:
             raise InputError("--admb is for one data set, and the tables hold several", model)
-        results, files = batch_results(source), {}
+        results, files = batch_results(source, laplace), {}
     else:
-        found = fitting.fit(source.model, phases=start is None)
-        results, files = fit_results(found, source), fit_files(found, source.idle) if admb else {}
+        found = (
+            fit_laplace(source.model)
+            if laplace
+            else fitting.fit(source.model, phases=start is None)
+        )
+        results, files = (
+            fit_results(found, source, checks),
+            fit_files(found, source.idle) if admb else {},
+        )
     names = ("status", "objective", "ssb0", "msy", "fmsy", "ssb_msy")
     show([{name: results.summary[name] for name in names}])
     output.finish(results, files)

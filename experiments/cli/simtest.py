@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from experiments.cli.options import Output, Reading, Running, Switch, assignments
+from experiments.cli.options import Count, Output, Reading, Running, Switch, assignments
 from experiments.cli.tables import show_bias
 
 
@@ -21,6 +21,10 @@ def simtest(
     error: bool = True,
     se: bool = True,
     start: Literal["truth", "initial"] = "truth",
+    method: Literal["mode", "laplace", "nuts", "metropolis"] = "mode",
+    draws: Count | None = None,
+    chains: Count | None = None,
+    warmup: int | None = None,
     export: Literal["tables", "iscam"] | None = None,
     reading: Reading = Reading(),
     running: Running = Running(),
@@ -52,6 +56,14 @@ def simtest(
         Compute standard errors, which coverage needs.
     start
         Start each fit at the truth, or at the model's initial values.
+    method
+        Find each replicate's mode, integrate out its recruitment deviations, or sample it.
+    draws
+        The draws to keep from each chain, when sampling. By default 500.
+    chains
+        The chains for each replicate. By default 2.
+    warmup
+        The draws that each chain spends on tuning first. By default 200.
     export
         Also write the simulated data sets under simulated/, to fit with another program.
     """
@@ -76,7 +88,14 @@ def simtest(
         estimator=None if estimator is None else read_model(estimator),
         truth=options,
         true_values=assignments(true),
-        estimation=Estimation(standard_errors=se, start=start),
+        estimation=Estimation(
+            standard_errors=se,
+            start=start,
+            method=method,
+            draws=draws,
+            chains=chains,
+            warmup=warmup,
+        ),
         export=export,
     )
     show_bias(results)

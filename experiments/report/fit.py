@@ -3,6 +3,7 @@
 import math
 
 from experiments.report import fit_plots as plots
+from experiments.report.checks import check_findings, check_sections
 from experiments.report.page import Page, Plot, Section
 from experiments.report.style import LABELS
 from experiments.results import Results
@@ -50,7 +51,8 @@ def page(results: Results) -> Page:
     ]
     terms = [{"Term": name, "Negative log density": x} for name, x in summary["terms"].items() if x]
     sections.append(Section("Parameters and objective", tables=[leading, terms]))
-    return Page("Stock assessment", findings, sections)
+    findings += check_findings(results)
+    return Page("Stock assessment", findings, sections + check_sections(results))
 
 
 def data_sections(results: Results) -> list[Section]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from experiments.output import Table
 from experiments.report.bias_plots import headline_rows, name_of, plot_bias, plot_relative_error
+from experiments.report.checks import check_findings, check_sections
 from experiments.report.fit import data_sections
 from experiments.report.page import Page, Plot, Section
 from experiments.results import Results
@@ -69,8 +70,9 @@ def page(results: Results) -> Page:
             Section("Relative error over time", text, [over_time]),
             Section("Bias and coverage", plots=[by_name], tables=[bias_table(rows)]),
         ]
+    sections += check_sections(results)
     if "fit" in results.arrays.children:
         for section in data_sections(results):
             section.text = "The fit to the real data, from which the truth was made."
             sections.append(section)
-    return Page("Simulation test", findings(results), sections)
+    return Page("Simulation test", findings(results) + check_findings(results), sections)

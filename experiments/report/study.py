@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from experiments.output import Table
 from experiments.report import bias_plots as plots
+from experiments.report.checks import check_sections
 from experiments.report.page import Page, Plot, Section
 from experiments.report.simtest import bias_table, direction, is_notable
 from experiments.report.style import colour, literal, panels
@@ -95,4 +96,4 @@ def page(results: Results) -> Page:
         Section("Error in spawning biomass over time", plots=[over_time]),
         Section("Figures", "bias.csv has every quantity and year.", tables=[bias_table(rows)]),
     ]
-    return Page("Study of bias", findings, sections)
+    return Page("Study of bias", findings, sections + check_sections(results))
