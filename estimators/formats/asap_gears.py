@@ -42,7 +42,7 @@ def fleet_gear(file: AsapFile, k: int, dying: YearAge) -> tuple[Gear, Settings]:
     last_years = tuple((file.dims.first_year - 1 + np.cumsum(lengths)).tolist())
     whole = curves[0]
     if len(order) > len(curves):
-        whole = RecurringBlocks(tuple(curves), last_years, order=order)
+        whole = RecurringBlocks(tuple(curves[i - 1] for i in order), last_years, order=order)
     elif len(curves) > 1:
         whole = Blocks(tuple(curves), last_years)
     by_age = all(isinstance(curve, FreeAges) for curve in curves)

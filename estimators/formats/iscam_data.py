@@ -105,8 +105,13 @@ def _read_surveys(
 ) -> list[tuple[Survey, IndexData]]:
     count = stream.read("the number of surveys").whole(0, MAX_GEARS)
     lengths = stream.read("the number of rows in each survey", count).whole(1)
-    types = stream.read("the survey type", count) if typed else None
-    units = ["biomass" if types is None else types[i].choice(SURVEY_UNITS) for i in range(count)]
+    units = ["biomass"] * count
+    if typed:
+        for i in range(count):
+            code = stream.read("the survey type")
+            if not i and float(code) > 9:
+                stream.position = 0  # it is a year, so the other layout's fault is the one to tell
+            units[i] = code.choice(SURVEY_UNITS)
     surveys = []
     for i, length in enumerate(lengths):
         what = f"survey {i + 1}"

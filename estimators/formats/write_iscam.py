@@ -11,7 +11,6 @@ from estimators.formats.admb_order import gear_numbers
 from estimators.formats.iscam import DEVIATION_SD, LEADING, MULTINOMIAL_DAMPING
 from estimators.formats.write_iscam_data import alike, data_text, need, section
 from estimators.model import Model
-from estimators.parameters import Parameter
 from estimators.penalties import CatchabilityPrior, DeviationPenalty, MeanFPenalty
 from operating_models.catch_equations import Baranov
 from operating_models.initial import FreeStart, UnfishedStart
@@ -83,13 +82,14 @@ def _check_dynamics(model: Assessment) -> None:
 
 
 def _control_text(model: Assessment, surveys: list[str]) -> str:
-    leading = [_leading_row(model, name) for name in LEADING]
+    names = [name for name in LEADING if name in model.values]
+    leading = [_leading_row(model, name) for name in names]
     numbers = gear_numbers(model)
     columns = {numbers[gear.name]: _gear_column(model, gear) for gear in model.stock.gears}
     table = [columns.get(k + 1, _UNUSED_GEAR) for k in range(max(columns))]
     parts = [
         section("number of leading parameters", len(leading)),
-        section(f"start, bounds, phase, prior and its two numbers: {', '.join(LEADING)}", leading),
+        section(f"start, bounds, phase, prior and its two numbers: {', '.join(names)}", leading),
         section(
             "selectivity by gear: type, age at 50%, spread, age nodes, year nodes, phase, "
             "curvature weight, dome weight",
@@ -104,10 +104,7 @@ def _control_text(model: Assessment, surveys: list[str]) -> str:
 
 
 def _leading_row(model: Assessment, name: str) -> list[float]:
-    if name not in model.values:
-        need(isinstance(model.stock.initial, UnfishedStart), "a log_rinit of its own")
-        return _leading_row(model, "log_rbar")[:3] + [-1, 0, 0, 1]
-    p: Parameter = model.parameter(name)
+    p = model.parameter(name)
     value, lower, upper = float(p.value), float(p.lower), float(p.upper)
     if not p.phase:
         return [value, value - 1, value + 1, -1, 0, 0, 1]

@@ -54,6 +54,7 @@ def data_text(model: Assessment) -> tuple[str, list[str]]:
     tables = {x.name: _survey_rows(model, x) for x in stock.surveys}
     surveys = [x for x in stock.surveys if len(tables[x.name])]
     codes = {units: code for code, units in SURVEY_UNITS.items()}
+    as_in_guide = "log_rinit" not in model.values and all(x.units == "biomass" for x in surveys)
     blocks = _age_blocks(model)
     weights = _weights(model)
     parts = [
@@ -67,7 +68,7 @@ def data_text(model: Assessment) -> tuple[str, list[str]]:
         section("year, then catch by gear", np.column_stack([dims.years, catch])),
         section("number of surveys", len(surveys)),
         section("rows in each", [len(tables[x.name]) for x in surveys]),
-        section("survey types", [codes[x.units] for x in surveys]),
+        "" if as_in_guide else section("survey types", [codes[x.units] for x in surveys]),
         *(section("year, index, gear, weight, timing", tables[x.name]) for x in surveys),
         section("number of age blocks", len(blocks)),
         section("rows in each", [len(rows) for _, rows in blocks]),

@@ -1,36 +1,33 @@
 """Selectivity that is put together from other curves."""
 
-import numpy as np
-
 from operating_models.arrays import Scalar, Values, YearAge, static_field, yearly_field
 from operating_models.dimensions import Dimensions
 from operating_models.errors import InputError
-from operating_models.parts import Declared, scoped
+from operating_models.parts import Declared
 from operating_models.selectivity.gear import Blocks, Selectivity
 from operating_models.selectivity.logistic import FLOOR
 
 
 class RecurringBlocks(Blocks):
-    """Blocks that may come back. `order` gives, from 1, the curve of each of the periods that
-    `last_years` ends."""
+    """Blocks that may come back. `order` numbers each period's block, from 1, and periods with the
+    same number share their parameters."""
 
     kind = "recurring_blocks"
     order: tuple[int, ...] = static_field(kw_only=True)
 
     def __check_init__(self) -> None:
-        if len(self.order) != len(self.last_years):
-            raise InputError("order needs one curve number for each of last_years")
-        if set(self.order) != set(range(1, len(self.curves) + 1)):
-            raise InputError(
-                f"order must use each curve from 1 to {len(self.curves)}, and no other"
-            )
+        numbers = set(self.order)
+        if len(self.order) != len(self.curves) or numbers != set(range(1, len(numbers) + 1)):
+            raise InputError("order needs a number for each curve, from 1 and with none skipped")
+        if len({(block, type(curve)) for block, curve in self._named()}) > len(numbers):
+            raise InputError("curves with the same number in order must be of the same kind")
 
-    def __call__(self, values: Values, dims: Dimensions, weight: YearAge) -> YearAge:
-        used = np.array(self.order)[dims.block_of_year(self.last_years), None]
-        return sum(
-            (used == i + 1) * curve(scoped(block, values), dims, weight)
-            for i, (block, curve) in enumerate(self._named())
-        )
+    def _named(self) -> list[tuple[str, Selectivity]]:
+        return [(f"block{i}", curve) for i, curve in zip(self.order, self.curves, strict=True)]
+
+    def penalties(self, values: Values, dims: Dimensions) -> dict[str, Scalar]:
+        once = tuple(self.curves[self.order.index(i + 1)] for i in range(max(self.order)))
+        return Blocks(once, self.last_years[-len(once) :]).penalties(values, dims)
 
 
 class Scaled(Selectivity):
