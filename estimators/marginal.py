@@ -29,7 +29,8 @@ Root = Float[Array, "parameter fixed"]
 
 # In standard errors. Truncation and rounding errors are then both about 1e-7.
 _STEP = 2e-3
-_SETTLED = 1e-5
+# The gradient is right only once the axes whiten H, and its differences give the outer Hessian.
+_SETTLED = 1e-6
 _LONGEST_STEP = 2.0
 _INNER_STEPS = 60
 
@@ -80,7 +81,7 @@ def integrate(surface: Surface, x: Vector, axes: Axes) -> Marginal:
         here = Marginal(x, axes, -cross, objective, gradient - cross @ (axes.T @ gradient))
 
         better = jnp.isfinite(slopes).all() & (values[0] <= joint + 1e-10 * (1 + jnp.abs(joint)))
-        error = jnp.maximum(jnp.abs(slope).max(), jnp.abs(sizes - 1).max() / 10)
+        error = jnp.maximum(jnp.abs(slope).max(), jnp.abs(sizes - 1).max())
         newton *= jnp.minimum(1, _LONGEST_STEP / jnp.abs(newton).max())
         taken, refused = (here, values[0], newton), (last, joint, step / 4)
         chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), taken, refused)

@@ -14,7 +14,6 @@ from estimators.fitting import Fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
 from estimators.refit import Estimates, minimise_batch
-from estimators.sampling.density import can_measure_from_catch
 from estimators.status import Status
 from estimators.surface import inspect, locate, pack
 from operating_models.arrays import Array
@@ -73,7 +72,7 @@ def profile(fit: Fit, name: str, grid: Grid | None = None) -> Profile:
     batch = copies(fit, len(grid)).starting_at({p.name: values})
     moving = np.array(Layout(fit.model.parameters).labels) != name
     # Measured from the catch, a ln F would move with the stock even when held.
-    from_catch = can_measure_from_catch(fit.model) and not p.name.endswith(".log_f")
+    from_catch = not p.name.endswith(".log_f")
     centre = batch.take([np.abs(grid - p.value.flat[place]).argmin()])
     hessian = rough_curvature(centre, locate(centre, from_catch)[0], from_catch).hessian
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)

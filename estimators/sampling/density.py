@@ -14,19 +14,15 @@ from operating_models.programs import Program, program
 Points = Float[Array, "member point parameter"]
 
 _LANES = 32
-
-
-def can_measure_from_catch(model: Model) -> bool:
-    """Not if ln F is bounded or fixed: that would then apply to its distance from the guess."""
-    log_f = [p for p in model.parameters if p.name.endswith(".log_f")]
-    return all(p.phase > 0 and not any(p.bounded) for p in log_f)
+# Each call has a cost of its own, so one call describes several sets of lanes.
+_DESCRIBED = 8 * _LANES
 
 
 class Density(Surface):
     """The Jacobian of the bounds is included, so each prior is on its parameter's own scale."""
 
     def __init__(self, model: Model) -> None:
-        super().__init__(model, np.bool_(can_measure_from_catch(model)), "logistic")
+        super().__init__(model, np.True_, "logistic")
 
     def __call__(self, x: Vector) -> Scalar:
         return self.layout.log_jacobian(x) - self.objective(x)
@@ -47,24 +43,24 @@ def _slopes(batch: Batch, x: Points) -> tuple[Float[Array, "member point"], Poin
 def _describe(batch: Batch, x: Points) -> Point:
     def one(model: Model, x: Vectors) -> Point:
         density = Density(model)
-        return jax.vmap(lambda x: density.point(density.evaluate(x)))(x)
+        return jax.lax.map(lambda x: density.point(density.evaluate(x)), x, batch_size=_LANES)
 
     return batch.map(one, x)
 
 
 def slopes(batch: Batch, x: Points) -> tuple[Float[Array, "member point"], Points]:
     """The log density and its gradient at any number of points."""
-    return _in_lanes(_slopes, batch, x)
+    return _in_groups(_slopes, batch, x, _LANES)
 
 
 def describe(batch: Batch, x: Points) -> Point:
     """Plain values, series and reference points at any number of points."""
-    return _in_lanes(_describe, batch, x)
+    return _in_groups(_describe, batch, x, _DESCRIBED)
 
 
-def _in_lanes(compiled: Program, batch: Batch, x: Points) -> Array:
+def _in_groups(compiled: Program, batch: Batch, x: Points, size: int) -> Array:
     """A fixed number of points at a time, which bounds memory and compiles once."""
     count = x.shape[1]
-    groups = np.arange(-(-count // _LANES) * _LANES).clip(max=count - 1).reshape(-1, _LANES)
+    groups = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
     parts = [compiled(batch, x[:, group]) for group in groups]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *parts)

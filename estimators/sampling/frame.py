@@ -15,7 +15,7 @@ Matrices = Float[Array, "member parameter parameter"]
 
 _NEWTON_STEPS = 100
 # The search ends when a step gains less log density than this.
-_CLOSE = 1e-3
+_CLOSE = 0.01
 _LONGEST_STEP = 2.0
 _DAMPINGS = np.geomspace(1e-3, 1e9, 32)
 _DIFFERENCE = 1e-5

@@ -13,9 +13,10 @@ from estimators.model import Model
 from estimators.sampling.density import Density
 from operating_models.arrays import Array, Scalar, member
 from operating_models.keys import purpose_key, replicate_key
+from operating_models.programs import in_turn, runs_in_turn
 
 # The most draws that one call returns. Warm-up and sampling of any length share one program.
-STRETCH = 50
+STRETCH = 250
 
 
 class Chain(NamedTuple):
@@ -87,7 +88,11 @@ def advance(
                 return _nuts(key, log_density, last, size, max_depth)
             return _metropolis(key, log_density, last, size)
 
-        return _each(lambda x: _run(step, jax.random.fold_in(key, x.number), x, plan), chains)
+        def run(chain: Chain) -> tuple[Chain, Draw]:
+            return _run(step, jax.random.fold_in(key, chain.number), chain, plan)
+
+        alone = batch.size == len(chains.number) == 1
+        return in_turn(run)(chains) if alone and runs_in_turn() else _each(run, chains)
 
     if batch.size > 1:
         return batch.map(of_member, coordinates, chains)

@@ -19,7 +19,7 @@ class SamplerOptions:
     most 2 ** `max_depth` steps.
     """
 
-    draws: int = 1000
+    draws: int = 2000
     chains: int = 4
     warmup: int = 400
     method: Literal["nuts", "metropolis"] = "nuts"

@@ -119,7 +119,7 @@ def _worst(labels: Array, order: Array, failing: Array) -> str:
 
 
 def sample(
-    source: Fit | Model, *, draws: int = 1000, chains: int = 4, seed: int = 0, **options: Any
+    source: Fit | Model, *, draws: int = 2000, chains: int = 4, seed: int = 0, **options: Any
 ) -> Posterior:
     """Sample from around a fit's mode; a model is fitted first. `options` are `SamplerOptions`."""
     settings = SamplerOptions(draws=draws, chains=chains, **options)

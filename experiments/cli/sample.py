@@ -11,7 +11,7 @@ def sample(
     model: Path,
     /,
     *,
-    draws: Count = 1000,
+    draws: Count = 2000,
     chains: Count = 4,
     seed: Seed = 0,
     warmup: int = 400,
@@ -53,6 +53,7 @@ def sample(
 
     from estimators import sampling
     from estimators.fitting import fit
+    from estimators.formats.admb_draws import posterior_files
     from estimators.formats.native import model_files
     from experiments.posterior import posterior_results
     from experiments.results import text_group
@@ -99,10 +100,4 @@ def sample(
         f"{chains} chains of {draws} draws: largest R-hat {posterior.max_rhat:.3f}, smallest ESS "
         f"{posterior.min_ess:.0f}, {posterior.divergences} divergences"
     )
-    output.finish(results)
-    if admb:
-        from estimators.formats.admb_draws import posterior_files
-        from experiments.output import write_text
-
-        for name, text in posterior_files(posterior, seed).items():
-            write_text(output.out / name, text)
+    output.finish(results, posterior_files(posterior, seed) if admb else {})
