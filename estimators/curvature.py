@@ -18,10 +18,9 @@ from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.surface import Surface, Vectors, inspect
 from operating_models.arrays import Array, Scalar, member
-from operating_models.programs import program
+from operating_models.programs import in_turn, one_by_one, program, runs_in_turn
 
 _STEP = 1e-5
-_LANES_ON_CPU = 32
 # Added to the whitened Hessian, so that a flat direction spoils only what depends on it.
 _RIDGE = 1e-5
 # A quantity has no standard error if more than this share of its gradient is in flat directions.
@@ -55,16 +54,8 @@ def whitened_curvature(surface: Surface, x: Vector, root: Matrix, fmsy: Scalar) 
         shapes.append(unflatten)
         return point.objective, reported
 
-    count = len(x) + 1
-    groups = -(-count // _LANES_ON_CPU) if jax.default_backend() == "cpu" else 1
-    lanes = -(-count // groups)
-    points = x + _STEP * jnp.pad(root.T, ((1, groups * lanes - count), (0, 0)))
-    results = jax.lax.map(
-        jax.vmap(jax.value_and_grad(reporting, has_aux=True)), points.reshape(groups, lanes, -1)
-    )
-    (objective, reported), gradient = jax.tree.map(
-        lambda table: table.reshape(-1, *table.shape[2:])[:count], results
-    )
+    points = x + _STEP * jnp.pad(root.T, ((1, 0), (0, 0)))
+    (objective, reported), gradient = in_turn(jax.value_and_grad(reporting, has_aux=True))(points)
     hessian = (gradient[1:] - gradient[0]) @ root / _STEP
     hessian = (hessian + hessian.T) / 2
     errors = delta_method(hessian, (reported[1:] - reported[0]) / _STEP)
@@ -88,7 +79,7 @@ def curvatures(
     def one(model: Model, x: Vector, fmsy: Scalar) -> Curvature:
         return whitened_curvature(Surface(model, from_catch), x, root, fmsy)
 
-    return batch.map(one, x, fmsy)
+    return batch.map(one, x, fmsy, over=one_by_one if runs_in_turn() else jax.vmap)
 
 
 def rough_curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:

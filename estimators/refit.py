@@ -16,7 +16,7 @@ from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
 from estimators.surface import Point, Surface, Vectors, inspect, locate
-from operating_models.arrays import Array, Scalar, concatenate, member
+from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
 from operating_models.recruitment import SPREAD_PARAMETERS
 
@@ -80,7 +80,7 @@ def minimise(
     *,
     optimiser: Any = None,
 ) -> tuple[Estimates, Vector]:
-    """Fit one model from its own values, inside a compiled program. The vector is start + root z."""
+    """Fit one model from its own values, in a compiled program. The vector is start + root z."""
     surface = Surface(model, from_catch)
     start = surface.locate(model.values)
 
@@ -187,5 +187,5 @@ def _retry(one: Batch, stopped: Vector, root: Matrix) -> tuple[Estimates, Vector
 def _standard_errors(batch: Batch, x: Vectors, fmsy: Array, root: Matrix) -> dict[str, Array]:
     step = hessians_at_once(batch.size)
     groups = np.arange(-(-batch.size // step) * step).clip(max=batch.size - 1).reshape(-1, step)
-    errors = [curvatures(batch.take(i), x[i], fmsy[i], root, True).se for i in groups]
-    return member(concatenate(errors), slice(batch.size))
+    found = curvatures.in_groups(groups, lambda i: (batch.take(i), x[i], fmsy[i], root, True))
+    return member(found.se, slice(batch.size))

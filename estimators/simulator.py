@@ -29,7 +29,7 @@ class Simulated(eqx.Module):
 
 
 class Simulator(eqx.Module):
-    """A truth and an estimator. With `draws` of the truth's values, replicates take them in turn."""
+    """A truth and an estimator. Replicates take any `draws` of the truth's values in turn."""
 
     truth: Truth
     estimator: Model

@@ -1,11 +1,11 @@
 """The hardware: which devices there are, and how much work each takes at once."""
 
-import contextlib
 import os
 from pathlib import Path
 
 import jax
 
+from operating_models import program_cache
 from operating_models.errors import InputError
 
 # A gradient is cheapest for each replicate at about this batch size, which fills a core's cache.
@@ -24,15 +24,13 @@ def cache_folder() -> Path | None:
 
 def configure(device: str, cache: Path | None) -> None:
     """Set JAX up, in a process that shoal owns."""
-    if cache is not None and not jax.config.jax_compilation_cache_dir:
-        with contextlib.suppress(OSError):  # a read-only home costs time, not results
-            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     elif device == "gpu" and jax.default_backend() != "gpu":
         raise InputError("JAX finds no GPU. Install shoal-mse[cuda], or use --device cpu")
+    program_cache.keep_in(cache)
+    if cache is not None and len(jax.devices()) > 1 and not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(cache / "jax"))
 
 
 def cores() -> int:

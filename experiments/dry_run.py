@@ -6,7 +6,8 @@ from typing import Any
 
 from experiments import backends
 from experiments.devices import cores
-from experiments.runner import Experiment, Plan
+from experiments.plan import Plan
+from experiments.runner import Experiment
 from operating_models.programs import compilations
 
 

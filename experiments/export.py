@@ -21,7 +21,7 @@ Export = Literal["tables", "iscam"]
 def exporter(
     simulator: Simulator, form: Export, out: Path | str | None
 ) -> Callable[[int, int], None]:
-    """A function of the seed and the number of replicates. What cannot be written is refused now."""
+    """A function of the seed and the replicate count. What cannot be written is refused now."""
     if out is None:
         raise InputError("exporting the data sets needs an output folder")
     model, folder = simulator.estimator, Path(out) / "simulated"

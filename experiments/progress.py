@@ -29,7 +29,8 @@ def progress(done: int, total: int, shown: bool) -> Iterator[Callable[[int, int]
         done, failed, now = done + replicates, failed + failures, time.perf_counter()
         rate = (done - before) / max(now - compilations.seconds - started, 1e-9)
         left = timedelta(seconds=round((total - done) / rate))
-        line = f"{done:,} of {total:,} replicates, {rate:,.1f} a second, {left} left, {failed:,} failed"
+        line = f"{done:,} of {total:,} replicates, {rate:,.1f} a second, "
+        line += f"{left} left, {failed:,} failed"
         bar.update(task, completed=done, description=line)
         if shown and not on_terminal and (now - printed > _SECONDS_BETWEEN_LINES or done == total):
             print(line, file=sys.stderr, flush=True)

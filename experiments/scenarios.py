@@ -191,7 +191,7 @@ def _differs(old: Mapping[str, Array], new: Mapping[str, Array], name: str) -> b
 
 
 def _domed_to_asymptotic(model: Model) -> Assessment:
-    """Every fleet's selectivity becomes a dome that fades, about its logistic curve if it has one."""
+    """Each fleet's selectivity becomes a fading dome, about its logistic curve if it has one."""
     if not isinstance(model, Assessment):
         raise InputError("a production model has no selectivity to make domed")
     fished = {fleet.gear or fleet.name for fleet in model.stock.fleets}

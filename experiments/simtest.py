@@ -21,9 +21,10 @@ from experiments.export import Export, exporter
 from experiments.fit_arrays import fit_tree
 from experiments.jobs import Job
 from experiments.laplace_trials import LaplaceTrials
+from experiments.plan import Plan
 from experiments.posterior_trials import SHORT_CHAINS, PosteriorTrials
 from experiments.results import Results, text_group
-from experiments.runner import Experiment, Plan, run
+from experiments.runner import Experiment, run
 from experiments.scenarios import Conditioner, Scenario, TruthOptions
 from experiments.trial_checks import describe_trials, trial_checks
 from experiments.trials import Trials
@@ -114,7 +115,7 @@ def experiment(
         "truth": options.given() | true_values,
     }
     header = xr.DataTree(
-        xr.Dataset(attrs={"parameters": json.dumps([list(estimator.values)])}),
+        xr.Dataset(attrs={"parameters": json.dumps([estimated_names(simulator.estimator)])}),
         {"inputs": text_group(inputs["model"] | within("estimator", inputs["estimator"]))},
     )
     header.attrs["checks"] = describe_trials(simulator.estimator, options.values == "priors")
@@ -128,6 +129,10 @@ def experiment(
     return Experiment(
         "simtest", jobs, summarise, inputs, header, warnings, compiled_before
     ), simulator
+
+
+def estimated_names(model: Model) -> list[str]:
+    return [p.name for p in model.parameters if p.estimated.any()]
 
 
 def within(folder: str, files: Mapping[str, str]) -> dict[str, str]:

@@ -38,8 +38,10 @@ class Store:
         earlier = attributes(self.header) or attributes(self.results)
         if overwrite or not holds_run(self.folder):
             make_way(self.folder, overwrite)
-        elif earlier:
+        elif earlier and (self.merged or any(self.work.glob("*.npy"))):
             self.check_same(earlier, header.attrs)
+        else:
+            shutil.rmtree(self.work, ignore_errors=True)
         make_folder(self.work)
         with replacing(self.header) as scratch:
             header.to_netcdf(scratch, engine="h5netcdf")

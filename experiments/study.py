@@ -12,10 +12,11 @@ from estimators.formats.native import model_files
 from estimators.formats.text import read_text
 from experiments import bias
 from experiments.jobs import Job
+from experiments.plan import Plan
 from experiments.results import Results, text_group
-from experiments.runner import Experiment, Plan, run
+from experiments.runner import Experiment, run
 from experiments.scenarios import Conditioner, Scenario
-from experiments.simtest import tally, within
+from experiments.simtest import estimated_names, tally, within
 from experiments.study_file import Study, read_study
 from experiments.trial_checks import describe_trials, trial_checks
 from operating_models.errors import InputError
@@ -80,7 +81,7 @@ def experiment(study: Study, seed: int) -> Experiment:
                 warnings += [f"{name}: {note}" for note in simulator.pairing.notes()]
                 from_priors = spec.options.values == "priors"
                 checks[f"{spec.name}/{name}"] = describe_trials(simulator.estimator, from_priors)
-                parameters.append(list(source.model.values))
+                parameters.append(estimated_names(simulator.estimator))
         header.attrs["checks"] = json.dumps(checks)
         header.attrs["parameters"] = json.dumps(parameters)
     warnings = list(dict.fromkeys(warnings))

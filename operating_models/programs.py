@@ -11,8 +11,10 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 from jax.experimental.scheduling_groups import xla_metadata_call
+from jaxtyping import Int
 
-from operating_models.arrays import float64, to_numpy
+from operating_models import program_cache
+from operating_models.arrays import Array, concatenate, float64, to_numpy
 
 _Result = TypeVar("_Result")
 
@@ -54,6 +56,27 @@ class Program(Generic[_Result]):
 
     @float64
     def __call__(self, *arrays: Any, **options: Hashable) -> _Result:
+        (compiled, tree), leaves = self._ready(arrays, options)
+        return tree.unflatten(to_numpy(compiled(*leaves)))
+
+    @float64
+    def in_groups(self, groups: Int[Array, "group size"], take: Callable[[Any], tuple]) -> _Result:
+        """The results for `take(rows)` of each group, joined. `take` picks rows of some arrays.
+
+        This spares building and flattening the arguments anew for each small group.
+        """
+        (compiled, tree), first = self._ready(take(groups[0]), {})
+        # What is shared comes back as the very same array each time.
+        whole, again = (jax.tree.leaves(take(groups.ravel())) for _ in range(2))
+        varied = [i for i, leaf in enumerate(whole) if leaf is not again[i]]
+        leaves, results = jax.device_put(first), []
+        for start in range(0, groups.size, groups.shape[1]):
+            for i in varied:
+                leaves[i] = whole[i][start : start + groups.shape[1]]
+            results.append(compiled(*leaves))
+        return tree.unflatten(concatenate(results))
+
+    def _ready(self, arrays: tuple, options: dict[str, Hashable]) -> tuple[Any, list[np.ndarray]]:
         leaves, tree = jax.tree.flatten(arrays)
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -62,15 +85,15 @@ class Program(Generic[_Result]):
             with compilations.turn():
                 if key not in self._compiled:
                     self._compiled[key] = self._compile(tree, leaves, options)
-        return to_numpy(self._compiled[key](*leaves))
+        return self._compiled[key], leaves
 
     def _compile(self, tree: Any, leaves: list[np.ndarray], options: dict[str, Hashable]) -> Any:
-        def flat(*leaves: Any) -> _Result:
+        def of_leaves(*leaves: Any) -> _Result:
             return self.function(*jax.tree.unflatten(tree, leaves), **options)
 
-        flat.__name__ = self.function.__name__
-        started = time.perf_counter()
-        compiled = jax.jit(flat).lower(*leaves).compile(_compiler_options(self.hot))
+        started, shapes = time.perf_counter(), [(leaf.shape, leaf.dtype.str) for leaf in leaves]
+        structure = self.function, tree, shapes, list(options.items())
+        compiled = program_cache.compiled(of_leaves, leaves, _compiler_options(self.hot), structure)
         compilations.seconds += time.perf_counter() - started
         compilations.count += 1
         return compiled
@@ -96,11 +119,11 @@ def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """
     if not runs_in_turn():
         return jax.vmap(function)
+    return xla_metadata_call(one_by_one(function), xla_cpu_small_call="true", inlineable="false")
 
-    def loop(*batched: Any) -> _Result:
-        return jax.lax.map(lambda one: function(*one), batched)
 
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+def one_by_one(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    return lambda *batched: jax.lax.map(lambda one: function(*one), batched)
 
 
 def _compiler_options(hot: bool) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from estimators.fitting import fit
 from estimators.formats.iscam import LEADING
 from estimators.formats.load import read_model
 from experiments.fit_results import fit_warnings
-from experiments.runner import Plan
+from experiments.plan import Plan
 from experiments.scenarios import TruthOptions
 from experiments.simtest import Estimation, simtest
 

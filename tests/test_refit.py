@@ -127,10 +127,11 @@ def test_new_values_and_seeds_compile_nothing(simulator, usual):
     assert (found["estimate/sigma_r"] == 0.7).all()
 
 
-def test_simulating_and_fitting_export_for_cuda(simulator, x64):
+def test_simulating_and_fitting_export_for_cuda(simulator, x64, monkeypatch):
     batch = simulator.batch(simulator(1, BATCH))
     x = np.zeros((32, Layout(batch.model.parameters).size))
     root = np.eye(x.shape[1])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     programs = [
         (simulate.function, (simulator, np.uint32(1), BATCH)),
         (

@@ -14,8 +14,8 @@ import xarray as xr
 from toy_run import Toy, draws, run_toy
 
 from experiments import bias, folder, merging
+from experiments.plan import Plan
 from experiments.results import open_results
-from experiments.runner import Plan
 from experiments.store import Store
 from operating_models import InputError
 

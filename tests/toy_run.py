@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from experiments.jobs import Chunk, Job
+from experiments.plan import Plan
 from experiments.results import Results
-from experiments.runner import Experiment, Plan, run
+from experiments.runner import Experiment, run
 
 
 def draws(seed, replicates, shift=0.0):

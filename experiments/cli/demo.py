@@ -6,7 +6,7 @@ def demo(*, running: Running = Running(), output: Output = Output()) -> None:
     """Run a simulation test of a built-in synthetic stock."""
     output.begin(resumable=True)
     from experiments.demo import demo_model
-    from experiments.runner import Plan
+    from experiments.plan import Plan
     from experiments.simtest import simtest
 
     plan = Plan(**{"replicates": 500} | running.choices(output))

@@ -36,12 +36,15 @@ def run(
         show(rows, most=len(rows))
         print(
             f"{len(rows)} cells: about {timedelta(seconds=round(total['seconds']))} of time after "
-            f"compiling, {total['memory_mb']:,.0f} MB of memory and {total['disk_mb']:,.1f} MB of disk."
+            f"compiling, {total['memory_mb']:,.0f} MB of memory "
+            f"and {total['disk_mb']:,.1f} MB of disk."
         )
         return
     results = runner.run(asked, plan)
     if "bias" in results.tables:
         show_bias(results)
     else:
-        show(list(results.tables["performance"]))
+        from experiments.loop_summary import main_rows
+
+        show(main_rows(results))
     output.announce(results)

@@ -69,7 +69,7 @@ def simtest(
     """
     output.begin(resumable=True)
     from estimators.formats.load import read_model
-    from experiments.runner import Plan
+    from experiments.plan import Plan
     from experiments.scenarios import TruthOptions
     from experiments.simtest import Estimation, simtest
 

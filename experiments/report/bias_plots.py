@@ -29,7 +29,9 @@ def headline_rows(rows: Table) -> Table:
     return [
         row
         for row in rows
-        if row["n"] and (row["year"] is None or (row["year"] == last and row["quantity"] in SERIES))
+        if row["n"]
+        and row["quantity"] != "r0"
+        and (row["year"] is None or (row["year"] == last and row["quantity"] in SERIES))
     ]
 
 

@@ -42,7 +42,8 @@ def write_report(results: Results, path: Path) -> None:
 
 def notebook_html(results: Results) -> str:
     """The report in a frame, so that its styles stay out of the notebook's."""
-    return f'<iframe style="width:100%;height:40em;border:0" srcdoc="{html.escape(render(results))}"></iframe>'
+    page = html.escape(render(results))
+    return f'<iframe style="width:100%;height:40em;border:0" srcdoc="{page}"></iframe>'
 
 
 def _image(figure: Figure) -> str:

@@ -1,6 +1,7 @@
 """Joining rare ages to their neighbours, in a pattern that differs from row to row."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool
 
@@ -20,6 +21,7 @@ class Pooling(eqx.Module):
 
     kept: Bool[Array, "row bin"]
     joined: tuple[Bool[Array, "row bin"], ...]
+    needed: Bool[Array, ""]
 
     @staticmethod
     def of(observed: RowBin, threshold: Scalar) -> "Pooling":
@@ -29,10 +31,17 @@ class Pooling(eqx.Module):
         kept = (above & (from_here > 1)).at[:, -1].set(above.any(axis=1))
         pool = jnp.cumsum(kept, axis=1) - kept + 1
         steps = range((observed.shape[1] - 1).bit_length())
-        return Pooling(kept, tuple(pool == _shifted(pool, 2**i) for i in steps))
+        joined = tuple(pool == _shifted(pool, 2**i) for i in steps)
+        return Pooling(kept, joined, (above.any(axis=1) & ~above.all(axis=1)).any())
 
     def __call__(self, table: RowBin) -> RowBin:
         """Pooled values, with 1 in the cells that are not kept so that logarithms are 0 there."""
-        for i, joined in enumerate(self.joined):
-            table = table + jnp.where(joined, _shifted(table, 2**i), 0)
-        return jnp.where(self.kept, table, 1)
+
+        def summed(table: RowBin) -> RowBin:
+            for i, joined in enumerate(self.joined):
+                table = table + jnp.where(joined, _shifted(table, 2**i), 0)
+            return jnp.where(self.kept, table, 1)
+
+        return jax.lax.cond(
+            self.needed, summed, lambda table: jnp.where(self.kept, table, 1), table
+        )
