@@ -18,6 +18,7 @@ from mse.user_code import name_of
 WEIGHTED = "weighted"
 _ROWS_AT_ONCE = 4096
 _FLAGS = ("status", "retried", "rule_failed")
+_MAIN = ("mean_catch", "aav", "p_green", "p_below_limit")
 
 # By period and metric.
 Scores = dict[tuple[str, str], Score]
@@ -145,3 +146,14 @@ def _warnings(file: LoopFile, cells: list[Row], tables: Mapping[str, list[Row]])
     lost = {row["metric"] for row in tables["performance"] if not np.isfinite(row["value"])}
     for metric in sorted(lost):
         yield f"The metric {metric} is not a number in some replicates, so its mean is left empty."
+
+
+def main_rows(results: Results) -> list[Row]:
+    """A short table for the terminal: all scenarios together, in the last period."""
+    rows, table = results.tables["performance"], {}
+    wanted = rows[-1]["scenario"], rows[-1]["period"]
+    for row in rows:
+        if (row["scenario"], row["period"]) == wanted and row["metric"] in _MAIN:
+            own = table.setdefault(row["procedure"], {"procedure": row["procedure"]})
+            own[row["metric"]] = row["value"]
+    return list(table.values())

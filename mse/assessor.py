@@ -20,10 +20,10 @@ from estimators.status import Status
 from estimators.surface import Surface, Vectors, inspect, pack
 from operating_models.arrays import Array, Scalar, member
 from operating_models.data import Data
-from operating_models.programs import program
+from operating_models.programs import in_turn, program
 
 TOLERANCE = FitOptions().tolerance
-# A batch waits for its slowest member, so one that takes more steps than this is retried alone.
+# A fit takes about ten steps. One that takes more than this is lost, and is retried on its own.
 _STEPS = 250
 _STEPS_FROM_AFAR = 500
 _CLOSE = 0.1
@@ -82,7 +82,7 @@ def descend(
         )
         return x + root @ end.z, end.inverse_hessian, end.status, end.evaluations
 
-    return batch.map(one, x, memory)
+    return batch.map(one, x, memory, over=in_turn)
 
 
 @dataclass(frozen=True)

@@ -93,18 +93,14 @@ def project(
     shown = {last + ahead for ahead in MATRIX_YEARS} | {rows[-1]["year"]}
     columns = ("hold", "option", "year", "p_overfishing", "p_overfished", "ssb")
     show([{name: row[name] for name in columns} for row in rows if row["year"] in shown])
-    output.finish(results)
-    if admb:
-        _write_admb(results.arrays["future"], output.out)
+    output.finish(results, _admb_files(results.arrays["future"]) if admb else {})
 
 
-def _write_admb(future: Any, folder: Path) -> None:
+def _admb_files(future: Any) -> dict[str, str]:
     from estimators.formats.admb_draws import projection_files
-    from experiments.output import write_text
 
     labels, years, ssb, ssb_msy = (future[x].values for x in ("option", "year", "ssb", "ssb_msy"))
-    for name, text in projection_files(labels.tolist(), years, ssb, ssb_msy[..., None]).items():
-        write_text(folder / name, text)
+    return projection_files(labels.tolist(), years, ssb, ssb_msy[..., None])
 
 
 def _options(hold: Literal["catch", "f"], text: str | None) -> "list[Option]":

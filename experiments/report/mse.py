@@ -22,6 +22,8 @@ def page(results: Results) -> Page:
     limit, last = summary["limit"], list(summary["periods"])[-1]
     together = " Scenarios are joined by their weights." * (len(scenarios) > 1)
     some = f" Plots show the first {plots.MOST_PROCEDURES} procedures."
+    status = "The median path, and each run's last year. "
+    status += f"An F above {plots.HIGHEST_F_RATIO} times FMSY is drawn at that height."
     sections = [
         Section(
             "Performance",
@@ -40,7 +42,7 @@ def page(results: Results) -> Page:
         Section("Trajectories", plots=[Plot(plots.plot_trajectories(results), _BANDS)]),
         Section(
             "Stock status",
-            plots=[Plot(plots.plot_kobe(results), "The median path, and each run's last year.")],
+            plots=[Plot(plots.plot_kobe(results), status)],
         ),
     ]
     if pairs := _pairs(results, last):

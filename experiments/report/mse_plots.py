@@ -15,6 +15,8 @@ MOST_PROCEDURES = 12
 _MOST_REPLICATES = 2000
 _SINGLE_RUNS = 2
 _PAST_YEARS = 15
+# F at its cap in a few collapsed runs would flatten every other panel.
+HIGHEST_F_RATIO = 4
 _TRADE_OFFS = {
     "p_green": "P(green quadrant)",
     "p_below_limit": "P(SSB < limit)",
@@ -97,6 +99,7 @@ def plot_trajectories(results: Results, scenario: str | None = None) -> Figure:
             style.fan(ax, x, joined, style.colour(i))
             ax.plot(x, joined[:_SINGLE_RUNS].T, color="black", linewidth=0.5, alpha=0.7)
             top = max(top, *(np.quantile(table, 0.95, axis=0).max() for table in (past, future)))
+        top = min(top, HIGHEST_F_RATIO) if quantity == "f" else top
         for ax in own:
             ax.set_ylim(0, 1.05 * top or 1)
             style.year_axis(ax)
@@ -138,6 +141,7 @@ def plot_kobe(results: Results, scenario: str | None = None) -> Figure:
         ]
         for name in names
     ]
+    ratios = [[ssb, np.minimum(f, HIGHEST_F_RATIO)] for ssb, f in ratios]
     reach = [
         np.concatenate([np.append(np.median(x, 0), np.quantile(x[:, -1], 0.97)) for x in tables])
         for tables in zip(*ratios, strict=True)

@@ -1,0 +1,103 @@
+"""The closed loop with a catch-at-age fit every year: its speed against TMB, and a full run.
+
+    python benchmarks/loop.py speed MODEL [--control FILE]
+    python benchmarks/loop.py full MODEL [--control FILE] [--replicates 1000]
+
+The truth is the model's fit, the estimator is the model, and the rule is 40-10 for 30 years.
+`speed` needs TMB and one of iSCAM's models. It keeps to one core.
+"""
+
+import argparse
+import os
+import resource
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from estimators.formats.load import read_source
+from estimators.surface import inspect
+from experiments.backends import one_blas_thread
+from experiments.devices import cache_folder, configure
+from experiments.scenarios import Conditioner, TruthOptions
+from mse import Loop, LoopSettings, Procedure
+from mse.loop import Assessed
+from operating_models.programs import compilations
+
+SEED, YEARS, BATCH = 1, 30, 32
+# Years of the loop, from 1, and the replicates of each that TMB refits.
+TIMED_YEARS, TMB_SAMPLE = (5, 15, 30), 8
+
+
+def prepared_loop(model: Path, control: Path | None) -> tuple[Loop, float]:
+    """The loop, and the seconds that its pilots took, compiling apart."""
+    source = read_source(model, control=control)
+    truth, _ = Conditioner(source, SEED).truth(TruthOptions())
+    loop = Loop.of(truth, Procedure("forty_ten", estimator=source.model), LoopSettings(years=YEARS))
+    started = compilations.clock()
+    return loop.prepared(SEED, BATCH), compilations.clock() - started
+
+
+def timed_years(loop: Loop) -> Iterator[tuple[int, Assessed]]:
+    """Some years of a batch that holds none of the pilots."""
+    years = enumerate(loop.assessed_years(loop.begin(SEED, BATCH + np.arange(BATCH))[0]), start=1)
+    return ((number, year) for number, year in years if number in TIMED_YEARS)
+
+
+def speed(loop: Loop, pilot_seconds: float) -> None:
+    from tmb import time_tmb
+
+    assert loop.assessor is not None
+    shared = pilot_seconds / (1000 * YEARS)
+    print(f"shoal's time includes {1000 * shared:.2f} ms: the pilots' share in 1,000 replicates.")
+    print("year  gradients  shoal ms  TMB ms  times faster  same optimum")
+    for number, year in list(timed_years(loop)):
+        started = time.perf_counter()
+        for _ in range(5):
+            loop.assessor.fit(year.batch, year.starts)
+        own = (time.perf_counter() - started) / (5 * BATCH) + shared
+        starts, ends = (inspect(year.batch, x.x, True).point for x in (year.starts, year.fits))
+        tmb = time_tmb(year.batch.starting_at(starts.values).take(range(TMB_SAMPLE)))
+        same = tmb.same_optimum(ends.objective[:TMB_SAMPLE])
+        print(
+            f"{number:4}  {year.fits.evaluations.mean():9.1f}  {1000 * own:8.2f}  "
+            f"{1000 * tmb.fit:6.0f}  {tmb.fit / own:12.0f}  {same:7} of {TMB_SAMPLE}"
+        )
+
+
+def full(loop: Loop, replicates: int) -> None:
+    compiled, started = compilations.count, time.process_time()
+    batches = [loop.run(SEED, x + np.arange(BATCH)) for x in range(0, replicates, BATCH)]
+    status, retried, gradients = (
+        np.concatenate([batch[name] for batch in batches])[:replicates]
+        for name in ("status", "retried", "evaluations")
+    )
+    print(f"{status.size:,} fits: {np.sum(status > 0)} failed, {retried.sum()} retried")
+    print(
+        f"{gradients.mean():.1f} gradients a fit, {time.process_time() - started:.0f} CPU seconds"
+    )
+    print(f"{compilations.count - compiled} compilations after the pilots")
+    print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB at the peak")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checks", nargs="+", choices=("speed", "full"))
+    parser.add_argument("model", type=Path)
+    parser.add_argument("--control", type=Path)
+    parser.add_argument("--replicates", type=int, default=1000)
+    asked = parser.parse_args()
+    if "speed" in asked.checks:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    configure("cpu", cache_folder())
+    with one_blas_thread():
+        loop, pilot_seconds = prepared_loop(asked.model, asked.control)
+        if "full" in asked.checks:
+            full(loop, asked.replicates)
+        if "speed" in asked.checks:
+            speed(loop, pilot_seconds)
+
+
+if __name__ == "__main__":
+    main()
