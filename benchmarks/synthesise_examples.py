@@ -103,10 +103,10 @@ def ham(seen: Seen) -> Files:
 {rows(YEARS, seen("ages/spawner_ages", 6))}
 
 # Egg deposition: year, trillions, log SE
-{rows(YEARS, seen("index/eggs"), 0.2 * ONES)}
+{rows(YEARS, seen("index/eggs"), 0.1 * ONES)}
 
 # Mile-days of milt: year, index, log SE
-{rows(YEARS, mile_days, 0.3 * (YEARS > 2000))}
+{rows(YEARS, mile_days, 0.2 * (YEARS > 2000))}
 
 999
 """
@@ -202,14 +202,14 @@ class Example:
     model: str = ""
 
 
-LOGISTIC = {"fishery.log_a50": np.log(3.8), "fishery.log_width": np.log(0.55)}
+LOGISTIC = {"fishery.log_a50": np.log(2.7), "fishery.log_width": np.log(0.5)}
 LOGISTIC |= {"survey.log_a50": np.log(2.0), "survey.log_width": np.log(0.6)}
 SCALE = dict.fromkeys(("log_r0", "log_rbar"), 6.5)
 RECIPES = {
     "iscam": Example(iscam, [[30, 200, 90, 90]], {"log_rinit": 7.4}),
     "ham": Example(ham, [[2000, 11000, 6000, 6000]], {"m_deviations": np.array([0.1, -0.1])}),
     "ham-least-squares": Example(
-        tables("eggs", 0.2, 0, ("fishery", "spawners"), range(3, 9)), [[2000, 9000, 5000, 5000]], {}
+        tables("eggs", 0.1, 0, ("fishery", "spawners"), range(3, 9)), [[2000, 9000, 5000, 5000]], {}
     ),
     "aspm": Example(aspm, [[4000, 24000, 10000, 9000], [500, 3000, 3000, 2000]], {}),
     "production": Example(
@@ -217,7 +217,7 @@ RECIPES = {
     ),
     "cross-test": Example(
         tables("survey", 0.2, 0.5, ("fishery", "survey"), range(1, 9)),
-        [[3000, 16000, 7000, 8000]],
+        [[3000, 19000, 6000, 8000]],
         LOGISTIC | SCALE,
         "scam.toml",
     ),

@@ -1,7 +1,7 @@
 """Fleets, and the ways of setting each year's F."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -49,11 +49,12 @@ class Fleet(Part):
 class Fishing(eqx.Module):
     """A way of setting F. Its arrays have a leading axis of years until one year is taken."""
 
-    # Passes needed to find an F that agrees with a stock whose size depends on that F.
-    rounds_to_settle: ClassVar[int] = 1
-
     @abstractmethod
     def f(self, equation: CatchEquation, numbers: AtAge, year: Schedule) -> ByFleet: ...
+
+    def settled(self, response: Callable[[ByFleet], ByFleet], none: ByFleet) -> ByFleet:
+        """The F that is its own `response`, in a stock whose size depends on that F."""
+        return response(none)
 
 
 class HoldF(Fishing):
@@ -66,7 +67,6 @@ class HoldF(Fishing):
 class HoldCatch(Fishing):
     """The F that takes the catch, or as much of it as `largest_f` at any age allows."""
 
-    rounds_to_settle = 4
     catch: Float[Array, "*year fleet"]
     largest_f: float | None = static_field(default=None)
 
@@ -95,6 +95,17 @@ class HoldCatch(Fishing):
             return capped(wanted * level / jnp.where(ratio > 0, ratio, 1), limit)
 
         return jax.lax.fori_loop(0, NEWTON_STEPS, improve, capped(light, limit))
+
+    def settled(self, response: Callable[[ByFleet], ByFleet], none: ByFleet) -> ByFleet:
+        def improve(_: int, f: ByFleet) -> ByFleet:
+            # Plain iteration crawls as the catch nears MSY, so take Newton's step in the level.
+            wanted, slope = jax.jvp(response, (f,), (f,))
+            fished = jnp.sum(f) > 0
+            total, last = (jnp.where(fished, jnp.sum(x), 1) for x in (wanted, f))
+            gain = 1 / jnp.clip(1 - jnp.sum(slope) / total, 0.1, 1)
+            return wanted * jnp.exp(jnp.clip((gain - 1) * jnp.log(total / last), -0.5, 0.5))
+
+        return jax.lax.fori_loop(0, NEWTON_STEPS, improve, response(none))
 
 
 class NearCatch(Fishing):

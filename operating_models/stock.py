@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from operating_models.arrays import (
+    AtAge,
+    ByFleet,
     Scalar,
     Values,
     YearAge,
@@ -154,15 +156,17 @@ class Stock(Part):
         """The state in the first year, and the recruits that the parameters describe."""
         first_year = rates.schedule.first_year()
 
-        def numbers_under(f: Scalar) -> YearAge:
+        def numbers_under(f: ByFleet) -> AtAge:
             setting = Setting(self.season, rates.curve, first_year, rates.typical_year, catch[0], f)
             return self.initial.numbers(values, setting)
 
-        numbers = numbers_under(np.zeros(len(self.fleets)))
-        if self.initial.needs_first_f:
-            for _ in range(fishing.rounds_to_settle):
-                f = member(fishing, 0).f(self.catch_equation, numbers, first_year)
-                numbers = numbers_under(f)
+        def response(f: ByFleet) -> ByFleet:
+            return member(fishing, 0).f(self.catch_equation, numbers_under(f), first_year)
+
+        none = np.zeros(len(self.fleets))
+        numbers = numbers_under(
+            fishing.settled(response, none) if self.initial.needs_first_f else none
+        )
         recruits = self.recruitment.recruits(values, self.dims, numbers[0])
         if self.initial.sets_recruits and recruits.on_curve is None:
             recruits = Recruits(jnp.append(numbers[0], recruits.scale[1:]), None)

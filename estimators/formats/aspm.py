@@ -7,14 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from estimators.assessment import Assessment
-from estimators.formats.admb import Numbers, Stream
+from estimators.formats.admb import END_OF_FILE, Numbers, Stream
 from estimators.formats.aspm_files import (
     AspmProjection,
     Control,
     Fishery,
     Index,
     close_file,
-    length_left,
     open_file,
     read_control,
     read_fisheries,
@@ -76,7 +75,6 @@ def read_aspm(
         for name, fishery in zip(names, fisheries, strict=True)
     ]
     recruitment = _read_recruitment(pin, control, settings)
-    close_file(pin)
 
     surveys = []
     for name, index in indices.items():
@@ -180,13 +178,14 @@ def _fixed_selectivity(given: Numbers, fishery: Fishery, dims: Dimensions) -> Fi
 
 def _read_recruitment(pin: Stream, control: Control, settings: Settings) -> CurveRecruitment:
     dims, (first, last), phase = control.dims, control.window, control.phases["deviations"]
-    count = length_left(pin, [last - first + 1, dims.n_years, 0])
-    if count is None:
-        pin.read("the recruitment deviations").fail(
-            f"{pin.left + 1} numbers follow the selectivities. There should be none, or a "
+    rest = pin.read("a recruitment deviation", pin.left)
+    count = len(rest) - (rest.values[-1:].tolist() == [END_OF_FILE])
+    if count not in (0, last - first + 1, dims.n_years):
+        rest.fail(
+            f"{count} numbers follow the selectivities. There should be none, or a "
             f"recruitment deviation for each year from {first} to {last}"
         )
-    guesses = pin.read("a recruitment deviation", count).between(-15, 15)
+    guesses = rest[:count].between(-15, 15)
     curve = Ricker() if control.ricker else BevertonHolt()
     settings["sigma_r"] = {"value": control.sigma_r}
     if not phase:

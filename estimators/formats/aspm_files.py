@@ -28,11 +28,6 @@ def open_file(folder: Path, name: str) -> Stream:
     return Stream(path)
 
 
-def length_left(stream: Stream, lengths: list[int]) -> int | None:
-    """Which of these is the count of numbers left, with or without a closing 999."""
-    return next((n for marker in (0, 1) for n in lengths if n + marker == stream.left), None)
-
-
 def close_file(stream: Stream) -> None:
     """These files need no end marker, so a surplus is the only sign of a misplaced number."""
     if left := stream.left:
