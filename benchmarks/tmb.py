@@ -1,5 +1,6 @@
 """Timing TMB on the very data and starts that shoal is given."""
 
+import dataclasses
 import hashlib
 import os
 import subprocess
@@ -10,10 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tmb_cases import case_of
+from tmb_iscam import iscam_case
+from tmb_others import aspm_case, li_case
 
+from estimators.assessment import Assessment
 from estimators.batch import Batch
 from experiments.devices import cache_folder
+from operating_models.arrays import member
 
 TEMPLATES = Path(__file__).parent / "templates"
 # Two optimisers have reached the same optimum if their objectives are this close.
@@ -49,6 +53,17 @@ def compiled(template: str) -> tuple[Path, float]:
         subprocess.run(["Rscript", "-e", command], cwd=folder, check=True, capture_output=True)
         record.write_text(str(time.perf_counter() - started))
     return folder / template, float(record.read_text())
+
+
+def case_of(batch: Batch, i: int) -> dict[str, Any]:
+    model = batch.model
+    assert isinstance(model, Assessment)
+    data, values = member(batch.data, i), model.values | member(batch.values, i)
+    if model.stock.recruitment.kind == "from_curve":
+        return (aspm_case if model.stock.fishing == "from_catch" else li_case)(model, data, values)
+    years = model.dims.n_years if batch.horizon is None else int(batch.horizon[i])
+    dims = dataclasses.replace(model.dims, last_year=model.dims.first_year + years - 1)
+    return iscam_case(model, dims, data, values)
 
 
 def time_tmb(batch: Batch) -> Timing:

@@ -1,5 +1,6 @@
 """Fitting every member of a batch."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +11,16 @@ from jaxtyping import Bool, Float, Int
 
 from estimators import newton
 from estimators.batch import Batch
-from estimators.curvature import curvatures, inverse_root, rough_curvature
-from estimators.layout import Layout, Matrix, Vector
+from estimators.curvature import curvatures, rough_curvature
+from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
-from estimators.surface import Point, Surface, Vectors, inspect, locate
+from estimators.surface import Point, Surface, Vectors, inspect
+from estimators.whitening import PILOTS, suits_from_catch, whitening
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
-from operating_models.recruitment import SPREAD_PARAMETERS
 
-PILOTS = 8
 _CLOSE = 0.1
 
 
@@ -116,7 +116,8 @@ class Refitter:
 
     def __init__(self, pilot: Batch, options: FitOptions, distant: bool = False) -> None:
         self.options = options
-        self.root = whitening(pilot, True)
+        self.from_catch = suits_from_catch(pilot)
+        self.root = whitening(pilot, self.from_catch)
         stages = (pilot.relaxed(), pilot) if distant else ()
         self._early_roots = [whitening(stage, False, hold_spread=True) for stage in stages]
 
@@ -138,20 +139,17 @@ class Refitter:
             early, _ = self._minimise(near.relaxed() if relaxed else near, root, False, _CLOSE)
             near = batch.starting_at(early.values)
         estimates, x = jax.tree.map(
-            np.array, self._minimise(near, self.root, True, options.tolerance)
+            np.array, self._minimise(near, self.root, self.from_catch, options.tolerance)
         )
         if options.retry:
             for i in np.flatnonzero(~estimates.converged):
-                again = _retry(batch.take([i]), x[i], self.root)
+                again = self._retry(batch.take([i]), x[i])
                 for whole, part in zip(*map(jax.tree.leaves, ((estimates, x), again)), strict=True):
                     whole[i] = part[0]
         if not options.standard_errors:
             return estimates
-        return eqx.tree_at(
-            lambda x: x.se,
-            estimates,
-            _standard_errors(batch, x, estimates.quantities["fmsy"], self.root),
-        )
+        errors = self._standard_errors(batch, x, estimates.quantities["fmsy"])
+        return dataclasses.replace(estimates, se=errors)
 
     def _minimise(
         self, batch: Batch, root: Matrix, from_catch: bool, tolerance: float
@@ -159,33 +157,21 @@ class Refitter:
         limit, optimiser = self.options.max_steps, self.options.optimiser
         return minimise_batch(batch, root, from_catch, tolerance, limit, optimiser=optimiser)
 
+    def _retry(self, one: Batch, stopped: Vector) -> tuple[Estimates, Vectors]:
+        """Newton's method from where the member stopped; failing that, in phases from its start."""
+        descent, from_catch = newton.descend(one, stopped, self.from_catch), self.from_catch
+        if descent.status != Status.CONVERGED:
+            descent, from_catch = newton.descend_in_phases(one), False
+        found = inspect(one, descent.x[None], from_catch)
+        x = found.from_catch if self.from_catch else descent.x[None]
+        gradient = rough_curvature(one, x[0], self.from_catch).gradient[None] @ self.root
+        status, steps = np.array([descent.status]), np.array([descent.steps])
+        return Estimates.at(found.point, status, gradient, steps, True), x
 
-def whitening(pilot: Batch, from_catch: bool, hold_spread: bool = False) -> Matrix:
-    """The inverse root of the first few members' mean Hessian."""
-    members = [pilot.take([i]) for i in range(min(PILOTS, pilot.size))]
-    hessians = [rough_curvature(x, locate(x, from_catch)[0], from_catch).hessian for x in members]
-    finite = [hessian for hessian in hessians if np.isfinite(hessian).all()]
-    owners = Layout(pilot.model.parameters).owners
-    hessian = np.mean(finite, axis=0) if finite else np.eye(len(owners))
-    moving = ~(np.isin(owners, SPREAD_PARAMETERS) & hold_spread)
-    block, root = np.ix_(moving, moving), np.zeros_like(hessian)
-    root[block] = inverse_root(hessian[block])
-    return root
-
-
-def _retry(one: Batch, stopped: Vector, root: Matrix) -> tuple[Estimates, Vectors]:
-    """Newton's method from where the member stopped; failing that, in phases from its start."""
-    descent, from_catch = newton.descend(one, stopped, True), True
-    if descent.status != Status.CONVERGED:
-        descent, from_catch = newton.descend_in_phases(one), False
-    found = inspect(one, descent.x[None], from_catch)
-    status, steps = np.array([descent.status]), np.array([descent.steps])
-    gradient = rough_curvature(one, found.from_catch[0], True).gradient[None] @ root
-    return Estimates.at(found.point, status, gradient, steps, True), found.from_catch
-
-
-def _standard_errors(batch: Batch, x: Vectors, fmsy: Array, root: Matrix) -> dict[str, Array]:
-    step = hessians_at_once(batch.size)
-    groups = np.arange(-(-batch.size // step) * step).clip(max=batch.size - 1).reshape(-1, step)
-    found = curvatures.in_groups(groups, lambda i: (batch.take(i), x[i], fmsy[i], root, True))
-    return member(found.se, slice(batch.size))
+    def _standard_errors(self, batch: Batch, x: Vectors, fmsy: Array) -> dict[str, Array]:
+        step = hessians_at_once(batch.size)
+        groups = np.arange(-(-batch.size // step) * step).reshape(-1, step) % batch.size
+        found = curvatures.in_groups(
+            groups, lambda i: (batch.take(i), x[i], fmsy[i], self.root, self.from_catch)
+        )
+        return member(found.se, slice(batch.size))

@@ -37,7 +37,7 @@ def locked(folder: Path) -> Iterator[None]:
 def attributes(path: Path) -> dict:
     """The root attributes of a results file; none if it cannot be read."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             return {name: np.squeeze(value).tolist() for name, value in file.attrs.items()}
     except OSError:
         return {}

@@ -159,7 +159,7 @@ class Store:
         self, cell: int, name: str, fields: list[str], merged: int, replicates: int
     ) -> Iterator[tuple[int, Records | dict[str, Array]]]:
         if merged:
-            with h5py.File(self.results, "r", locking=False) as old:
+            with h5py.File(self.results, "r") as old:
                 for start in range(0, merged, _ROWS_AT_ONCE):
                     rows = slice(start, min(start + _ROWS_AT_ONCE, merged))
                     yield start, {field: old[f"{name}/{field}"][rows] for field in fields}

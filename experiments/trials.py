@@ -10,8 +10,9 @@ from jaxtyping import Int
 from estimators.batch import Batch
 from estimators.layout import Layout
 from estimators.model import Model
-from estimators.refit import PILOTS, Estimates, FitOptions, Refitter
+from estimators.refit import Estimates, FitOptions, Refitter
 from estimators.simulator import Simulator
+from estimators.whitening import PILOTS
 from experiments.jobs import Chunk, Job
 from operating_models.arrays import Array
 from operating_models.programs import compilations

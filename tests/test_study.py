@@ -149,7 +149,7 @@ from experiments.cli import main
 from experiments.trials import Trials
 used, run = set(), Trials.run
 Trials.run = lambda *given: used.add(jax.config.jax_default_device.id) or run(*given)
-assert main(["run", {str(finished / "study.toml")!r}, "--out", {str(tmp_path)!r}, "--no-report"]) == 0
+assert main(["run", {str(finished)!r}, "--out", {str(tmp_path)!r}, "--no-report"]) == 0
 assert used == {{0, 1}}
 """
     subprocess.run(
