@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -243,3 +245,16 @@ def test_proj_out_has_a_row_for_each_option_and_year():
     rows = [row.split() for row in text["proj.out"].splitlines()]
     assert len(rows) == 5
     assert rows[2] == ["catch_5", "2022", "4", "2", "2", "2.2", "5.8"]
+
+
+def test_an_aspm_pin_gives_the_starts_that_it_gives_as_input(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "examples" / "aspm", tmp_path / "aspm")
+    model, pin = read_model(folder), folder / "aspm.pin"
+    guesses = np.array(re.sub("#.*", "", pin.read_text()).split(), float)
+    guesses[:2] *= 0.95
+    guesses[4:] *= np.random.default_rng(0).uniform(0.95, 1, len(guesses) - 4)
+    pin.write_text(lines(np.append(guesses[:21], np.linspace(-1, 1, model.dims.n_years - 1))))
+    expected = model.starting_at(read_model(folder).values).values
+    assert expected["log_r0"] != model.values["log_r0"]
+    for name, value in read_start(pin, model).values.items():
+        np.testing.assert_allclose(value, expected[name], atol=1e-12, err_msg=name)

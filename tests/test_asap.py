@@ -112,6 +112,14 @@ def test_fixed_settings_keep_the_files_values(read):
     np.testing.assert_array_equal(model.stock.biology.fecundity, fields["maturity"][:1])
 
 
+def test_weights_may_be_missing_where_a_survey_has_no_use_for_them(read):
+    fields = asap_stock(0).fields
+    fields["index weights"][1], fields["weights"][3, 2:, 2:] = 4, 2.0
+    fields["weights"][3, :, 0] = -999
+    weight = read(fields)[0].stock.surveys[1].weight
+    np.testing.assert_array_equal(weight, [[0, 0] + [2] * (weight.shape[1] - 2)])
+
+
 @pytest.mark.parametrize(
     ("field", "place", "value", "named"),
     [

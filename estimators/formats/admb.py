@@ -149,7 +149,7 @@ def leading_parameter(name: str, row: Numbers) -> dict[str, Any]:
     phase = row[3].called(f"the phase of {name}").whole()
     if phase <= 0:
         return {"value": value, "phase": 0}
-    forms = {1: priors.Normal, 2: priors.Lognormal, 3: priors.Beta, 4: priors.Gamma}
+    forms: dict[int, Any] = {1: priors.Normal, 2: priors.Lognormal, 3: priors.Beta, 4: priors.Gamma}
     form = row[4].called(f"the prior code of {name}").choice({0: None, **forms})
     prior = priors.Uniform() if form is None else form(first, second)
     if fault := Parameter(name, value, lower, upper, prior).fault():

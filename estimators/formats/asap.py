@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def read_asap(path: Path) -> tuple[Assessment, list[str]]:
     seen = Observations(file)
     for k in range(len(file.fleets)):
         seen.add_fleet(k)
-    for i in np.flatnonzero(file["index_used"].values == 1):
+    for i in np.flatnonzero(file["index_used"].values == 1).tolist():
         seen.add_index(i)
     fleets, catches, sds = zip(*seen.fleets, strict=True)
     catch = np.column_stack(catches)
@@ -123,7 +124,7 @@ def _recruitment(file: AsapFile) -> CurveRecruitment:
     sd = log_sd(file["recruitment_cv"].positive())
     weight = np.maximum(file["recruitment_lambda"].not_negative() / sd**2, LOOSE_SD**-2)
     weight = weight * np.median(sd) ** 2
-    shared = {
+    shared: dict[str, Any] = {
         "lag": 1,
         "bias_correction": False,
         "stochastic": file.estimates("recruits"),
@@ -203,8 +204,8 @@ def _unused_settings(file: AsapFile) -> list[str]:
         "constant.": True,
         "The order of the phases and the flag to ignore guesses are not used. Starting numbers, F, "
         "catchability and stock-recruit scale come from the data, unless fixed or penalised.": True,
-        f"A lambda of 0 on selectivity, first-year numbers or recruitment is taken as a log SD of "
-        f"{LOOSE_SD:g}, which holds what the data do not.": True,
+        "A penalty whose lambda or CV is 0 is left out. On selectivity, first-year numbers and "
+        f"recruitment a log SD of {LOOSE_SD:g} takes its place, to steady the fit.": True,
         "The unfished stock has the mean natural mortality, maturity and weight of all years, so "
         "steepness and reference points differ from ASAP's, which use the last year.": any(
             np.ptp(file[name].values, axis=-2).any() for name in ("m", "maturity", "weights")

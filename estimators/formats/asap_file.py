@@ -104,12 +104,17 @@ class AsapFile:
     def estimates(self, what: str) -> bool:
         return float(self["phases"][PHASES.index(what)]) > 0
 
-    def weight(self, pointer: Numbers) -> Array:
-        """The weight matrix with this number."""
+    def weight(self, pointer: Numbers, ages: Array = True) -> Array:
+        """The weight matrix with this number, and 0 outside the `ages` that are wanted.
+
+        A year with no weights, when a fleet or survey was not there, takes the nearest year's.
+        """
         table = self["weights"][pointer.whole(1, len(self["weights"])) - 1]
-        if not table.not_negative().any(axis=1).all():
-            table.fail(f"weight matrix {float(pointer):g} is used, but has a year of zeros")
-        return table.values
+        given = np.flatnonzero(((table.values > 0) & ages).any(axis=1))
+        if not given.size:
+            table.fail(f"weight matrix {float(pointer):g} is used, but has no weights")
+        table = table[given[np.abs(np.arange(len(table))[:, None] - given).argmin(axis=1)]]
+        return np.where(ages, table.require((table.values >= 0) | ~np.array(ages), "0 or more"), 0)
 
     def age_range(self, ends: Numbers) -> Array:
         """The mask of the ages from the first to the last of `ends`."""
@@ -122,11 +127,11 @@ def log_sd(cv: Array) -> Array:
 
 
 def penalty_sd(pair: Numbers) -> float | None:
-    """The log-scale SD that a lambda and a CV amount to. With a lambda of 0 there is none."""
+    """The log-scale SD that a lambda and a CV amount to. If either is 0 there is none."""
     weight = pair[0].called(f"the lambda of {pair.what}").not_negative()
-    if not weight:
+    if not weight or float(pair[1]) <= 0:
         return None
-    return float(log_sd(pair[1].called(f"the CV of {pair.what}").positive()) / np.sqrt(weight))
+    return float(log_sd(float(pair[1])) / np.sqrt(weight))
 
 
 def is_asap(path: Path) -> bool:

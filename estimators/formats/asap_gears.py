@@ -30,7 +30,8 @@ def fleet_gear(file: AsapFile, k: int, dying: YearAge) -> tuple[Gear, Settings]:
     name, ages = file.fleets[k], file.age_range(file["fleet_ages"][:, k])
     by_year = file["blocks"][k].whole(1, len(file["block_forms"]))
     numbers = list(dict.fromkeys(by_year))
-    curves, settings = [], {}
+    curves: list[Selectivity] = []
+    settings: Settings = {}
     for i, number in enumerate(numbers, start=1):
         table = file["block_selectivity"][number - 1].called(f"selectivity in block {number}")
         curve, own = _curve(file["block_forms"][number - 1], table, ages)

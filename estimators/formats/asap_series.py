@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -104,12 +105,18 @@ class Observations:
 
         gear = None
         if float(file["index_fleet"][i]) > 0:
-            gear = file.fleets[file["index_fleet"][i].whole(1, len(file.fleets)) - 1]
+            k = file["index_fleet"][i].whole(1, len(file.fleets)) - 1
+            gear = file.fleets[k]
+            if file["released"].values[k].any() and float(file["release_mortality"][k]) < 1:
+                self.notes.append(
+                    f"The selectivity link of {name} to {gear} leaves out the fish that survive "
+                    "release, which ASAP counts."
+                )
         else:
             self._add_gear(*index_gear(file, i))
         month = file["index_month"][i]
-        month.require(float(month) == -1 or 1 <= float(month) <= 13, "from 1 to 12, or -1")
-        timing = 0.5 if float(month) == -1 else (float(month) - 1) / 12
+        month.require(float(month) == -1 or 0 <= float(month) <= 13, "from 1 to 12, or -1")
+        timing = 0.5 if float(month) == -1 else max(float(month) - 1, 0) / 12
         if fitted.any():
             if float(month) == -1:
                 self.notes.append(
@@ -121,7 +128,7 @@ class Observations:
         if fit_ages:
             numbers = rows.values[:, 3:-1]
             if file["index_age_units"][i].choice(IN_BIOMASS):
-                each = file.weight(file["index_weights"][i])[file.dims.rows(years)]
+                each = file.weight(file["index_weights"][i], ages)[file.dims.rows(years.tolist())]
                 numbers = numbers / np.where(each > 0, each, np.inf)
                 self.notes.append(
                     f"Age proportion units of {name}: biomass is turned into numbers to fit."
@@ -140,12 +147,10 @@ class Observations:
         file, name = self.file, self.file.indices[i]
         weight = None
         if file["index_units"][i].choice(IN_BIOMASS):
-            weight = compact(file.weight(file["index_weights"][i]) * ages)
-            if not weight.any(axis=1).all():
-                file["index_weights"][i].fail(f"index {i + 1} has no weight at its ages in a year")
+            weight = compact(file.weight(file["index_weights"][i], ages))
         elif not ages.all() and (gear or float(file["index_forms"][i]) != 1):
             weight = ages * 1.0  # each fish in the index's ages counts as one
-        units = "numbers" if weight is None else "biomass"
+        units: Literal["numbers", "biomass"] = "numbers" if weight is None else "biomass"
         sd = penalty_sd(file["q_penalty"][:, i]) if file.estimates("q") else None
         if file.estimates("q") and sd is None:
             return Survey(name, gear, units=units, weight=weight, catchability="weighted_mean")

@@ -81,7 +81,9 @@ def read_iscam_files(data_file: Path, control_file: Path) -> IscamFiles:
     control = _read_controls(stream)
 
     curve = control[2].choice({1: BevertonHolt, 2: Ricker})()
-    _check_leading(dict(zip(names, rows, strict=False)), isinstance(curve, Ricker), settings)
+    _check_leading(
+        {name: rows[i] for i, name in enumerate(names)}, isinstance(curve, Ricker), settings
+    )
     recruitment = FreeRecruitment(
         curve, spread="partition", fit_curve=settings["log_r0"]["phase"] > 0
     )
@@ -94,7 +96,7 @@ def read_iscam_files(data_file: Path, control_file: Path) -> IscamFiles:
     else:
         idle["log_m_nodes"] = np.zeros(int(np.clip(float(control[12]), 0, MAX_YEARS)))
 
-    fished = np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))
+    fished = given.fished
     # With no shares given, the future catch is split as the past one was.
     shares = given.shares if given.shares.any() else given.catch.sum(axis=0)
     stock = Stock(
@@ -145,7 +147,7 @@ def _read_gears(
     stream: Stream, given: IscamData, settings: Settings, idle: dict[str, Array]
 ) -> tuple[Gear, ...]:
     table = stream.read("the selectivity table", 8, len(given.shares))
-    used = {gear_name(k + 1) for k in np.flatnonzero(given.catch.any(axis=0) | (given.shares > 0))}
+    used = {gear_name(k + 1) for k in given.fished}
     for series, _ in (*given.surveys, *given.compositions):
         used.update(series.gears())
     gears = []

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +21,7 @@ from operating_models.observation.bins import Ages
 from operating_models.observation.compositions import Composition
 from operating_models.observation.indices import Survey
 
-SURVEY_UNITS = {1: "numbers", 2: "biomass", 3: "mature"}
+SURVEY_UNITS: dict[int, Any] = {1: "numbers", 2: "biomass", 3: "mature"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class IscamData:
     surveys: list[tuple[Survey, IndexData]]
     compositions: list[tuple[Composition, CompositionData]]
     notes: list[str]
+
+    @property
+    def fished(self) -> list[int]:
+        """The gears, from 0, that have a catch or a share of future catch."""
+        return np.flatnonzero(self.catch.any(axis=0) | (self.shares > 0)).tolist()
 
 
 def gear_name(number: int) -> str:
@@ -105,7 +111,7 @@ def _read_surveys(
 ) -> list[tuple[Survey, IndexData]]:
     count = stream.read("the number of surveys").whole(0, MAX_GEARS)
     lengths = stream.read("the number of rows in each survey", count).whole(1)
-    units = ["biomass"] * count
+    units: list[Any] = ["biomass"] * count
     if typed:
         for i in range(count):
             code = stream.read("the survey type")
@@ -161,7 +167,7 @@ def _read_compositions(
         size = counts.sum(axis=1)
         proportions = counts / np.where(size > 0, size, np.nan)[:, None]
         sample = Composition(f"ages{i + 1}", gear, others, bins=Ages(first, last))
-        compositions.append((sample, CompositionData(years, proportions, size)))
+        compositions.append((sample, CompositionData(tuple(years), proportions, size)))
     return compositions
 
 

@@ -172,6 +172,9 @@ def read_surveys(path: Path, notes: list[str]) -> Iterator[SurveyTable]:
         name = " ".join(rows.take("the name of a survey")[1].split()).strip(' #,;"')
         years = rows.span(f"year of {name}", 0, 9999, MAX_YEARS)
         timing = rows.read(f"the codes and timing of {name}", 4)[2:]
+        if not (timing.values >= 0).any():
+            notes.append(f"The timing of {name} is missing, and is taken as mid-year.")
+            timing.values[:] = 0.5
         middle = float(timing.called(f"the timing of {name}").between(0, 1).mean())
         ends = rows.numeric(rows.position)
         if ends and ends[0] < 0:

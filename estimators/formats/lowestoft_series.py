@@ -117,7 +117,7 @@ def survey_parts(
 def _on_model_axes(name: str, table: SurveyTable, dims: Dimensions, notes: list[str]) -> YearAge:
     """Ages past the plus group join it. A biomass index is put in the first column."""
     inside = np.isin(table.years, dims.years)
-    rows, cells = dims.rows(np.array(table.years)[inside]), table.cells.values[inside]
+    rows, cells = dims.rows(table.years)[inside], table.cells.values[inside]
     ages = np.array([dims.first_age] if table.ages[0] < 0 else table.ages)
     if ages[0] < dims.first_age:
         young = spans(ages[ages < dims.first_age])

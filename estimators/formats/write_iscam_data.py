@@ -1,6 +1,7 @@
 """A model's biology and observations as iSCAM's data file."""
 
 import math
+import operator
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ def need(met: bool, what: str) -> None:
 
 def alike(one: Any, other: Any) -> bool:
     (leaves, tree), (other_leaves, other_tree) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return tree == other_tree and all(map(np.array_equal, leaves, other_leaves))
+    return operator.eq(tree, other_tree) and all(map(np.array_equal, leaves, other_leaves))
 
 
 def section(what: str, values: Any) -> str:
