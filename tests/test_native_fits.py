@@ -7,7 +7,8 @@ import pytest
 from native_support import EXAMPLES
 
 from estimators.fitting import fit
-from estimators.formats.load import read_model
+from estimators.formats.load import Source, read_model
+from estimators.formats.native import changed
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
 from experiments.cli import main
@@ -50,13 +51,19 @@ def test_an_example_recovers_its_truth_and_its_trials_converge(name):
     fitted = fit(model)
     assert fitted.converged and not fitted.flat_directions
 
-    def simulator(process):
-        return Simulator.of(
-            Truth.of(model.stock, fitted.values, model.data, process, fitted=True), model
-        )
+    def simulator(values, process):
+        return Simulator.of(Truth.of(model.stock, values, model.data, process, fitted=True), model)
 
-    exact = member(simulator(Process("fitted", observation_error=0.0))(1, np.arange(1)), 0)
-    again = fit(model.with_data(exact.data))
+    if name == "scaa":  # the recruits' density is centred on a truth that has no deviations
+        values, free = fitted.values | {"recruitment_deviations": np.zeros(30)}, model
+    else:
+        wide = {f"deviations_{of}": {"sd": 60} for of in ("recruitment", "initial")}
+        off = {"penalties": wide, "parameters": {"sigma_r": 30}}
+        values, free = fitted.values, changed(Source(model), off).model
+    exact = member(simulator(values, Process("fitted", observation_error=0.0))(1, np.arange(1)), 0)
+    again = fit(free.with_data(exact.data))
     np.testing.assert_allclose(again.quantities["ssb"], exact.true["ssb"], rtol=0.01)
-    trials = Trials(simulator(Process()), FitOptions(standard_errors=False)).prepared(1, 25)
+
+    noisy = simulator(fitted.values, Process())
+    trials = Trials(noisy, FitOptions(standard_errors=False)).prepared(1, 25)
     assert sum(trials.run(1, x).failed for x in np.arange(200).reshape(-1, 25)) <= 10

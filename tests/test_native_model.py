@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from native_support import EXAMPLES, MODEL, TABLES, assert_same, small, traces, written
 
-from estimators.formats.load import read_source
+from estimators.formats.load import read_model, read_source
 from estimators.formats.native import changed
 from estimators.formats.native.merging import merged
 from estimators.presets import PRESETS
@@ -108,6 +108,8 @@ def test_a_stock_with_no_data():
     source = read_source(EXAMPLES / "life-history")
     model = source.model
     assert (source.observed, source.process.hold, source.notes) == (False, "f", ())
+    with pytest.raises(InputError, match="no data to fit"):
+        read_model(EXAMPLES / "life-history")
     f = np.interp(model.dims.years, [1991, 2008, 2020], [0.05, 0.6, 0.15])
     np.testing.assert_allclose(np.exp(model.values["trawl.log_f"]), f)
     assert model.data.compositions["survey"].years == tuple(range(1996, 2021, 2))
@@ -132,6 +134,7 @@ def test_a_stock_with_no_data():
         ("biology.weight = { a = 1, b = 3 }", "it needs lengths"),
         ("biology.maturity = [0, 50, 100, 100]", "at most 1, not 50"),
         ("mortality.m = -0.2", "mortality.m: it must be above 0"),
+        ("surveys.acoustic.timming = 0.5", "Did you mean 'timing'?"),
         ("surveys.acoustik = {}", "Did you mean 'acoustic'?"),
         ("surveys.acoustic.gear = 'trawls'", "Did you mean 'trawl'?"),
         ("surveys.acoustic.error = 'partition'", 'spread = "partition"'),
@@ -205,6 +208,17 @@ def test_a_preset_replaces_the_program_and_keeps_the_stock(tmp_path, name):
     np.testing.assert_allclose(sd, np.array([0.8, 1.2]) * 0.3 / 1.25)
     assert name == "production" or model.values["log_m"] == math.log(0.3)
     assert traces(model)
+
+
+def test_a_history_of_f_becomes_its_catch_for_a_model_conditioned_on_catch():
+    source = read_source(EXAMPLES / "life-history")
+    catch = changed(source, {"preset": "aspm"}).model.data.catch.value
+    ages = np.arange(1, 11)
+    numbers = 8000 * np.exp(-0.25 * (ages - 1)) / np.where(ages == 10, 1 - math.exp(-0.25), 1)
+    numbers[0] *= math.exp(-(0.5**2) / 2)
+    f, weight = 0.05 / (1 + np.exp((3.5 - ages) / 0.6)), 10 * (1 - np.exp(-0.2 * (ages + 0.5))) ** 3
+    baranov = numbers * f / (f + 0.25) * (1 - np.exp(-f - 0.25)) @ weight
+    assert catch[0, 0] == pytest.approx(baranov)
 
 
 def test_growth_alone_cannot_change_a_loaded_model(tmp_path):

@@ -73,6 +73,11 @@ def test_native_examples_read_back(tmp_path, name):
     assert again.observed == source.observed
 
 
+def test_a_lowestoft_stock_can_be_named_by_its_catch_numbers(shared):
+    folder = shared / "lowestoft" / "north-sea-cod"
+    assert_same(read_source(folder / "CN.DAT").model, read_source(folder).model)
+
+
 def test_convert_keeps_a_different_model(tmp_path, capsys):
     convert(EXAMPLES / "scaa", tmp_path)
     convert(EXAMPLES / "scaa", tmp_path)
@@ -299,4 +304,4 @@ def test_the_manual_names_every_part_and_key():
         keys = fields_of(cls).keys() - {"name", "dims"}
         chosen_by_kind = cls.__base__ is not Part
         for word in (*keys, *[cls.kind] * chosen_by_kind):
-            assert f"`{word}`" in manual, f"{cls.__name__}: {word}"
+            assert f"`{word}`" in manual or f'`"{word}"`' in manual, f"{cls.__name__}: {word}"

@@ -45,6 +45,7 @@ SAVED = {
     "extra columns": cells(
         lambda rows: [[str(i or ""), *x, "note", ""] for i, x in enumerate(rows)]
     ),
+    "exponents": lambda text: text.replace("age_2", "2.00E+00").replace("100.5", "1.005E+02"),
     "plus group": lambda text: text.replace("age_4", "Age 4+").replace("age_1", "X1"),
 }
 
@@ -97,6 +98,16 @@ def test_ages_are_joined_into_the_models_bins(tmp_path):
     np.testing.assert_allclose(read("first = 2, last = 3, tails = 'pool'"), [0.6, 0.4])
 
 
+def test_an_accent_is_the_same_however_it_is_stored(tmp_path):
+    indices = INDICES.replace("acoustic", "\xe9t\xe9", 1).replace("acoustic", "e\u0301te\u0301")
+    assert list(small(tmp_path, indices=indices, ages=None).model.data.indices) == ["été"]
+
+
+def test_proportions_that_fall_short_of_one_are_warned_of(tmp_path):
+    ages = "year,source,n,1,2,3,4\n2002,trawl,50,0.2,0.2,0.2,0.2"
+    assert "sum to 0.8 in 2002" in small(tmp_path, ages=ages).notes[0]
+
+
 def test_fleets_can_be_summed_but_not_forgotten(tmp_path):
     catch = CATCH + "2002,net,749.75,0.05\n"
     summed = small(tmp_path, MODEL + "[fleets.trawl]\nfrom = ['trawl', 'net']", catch=catch)
@@ -129,12 +140,13 @@ def test_replicates_may_have_different_years_and_share_a_table(tmp_path):
         ("catch", CATCH.replace("cv", "value"), "line 1: the column 'value' is given twice"),
         ("catch", 'year,fleet,value\n2001,trawl,"1,250"', "line 2: '1,250' may have a decimal"),
         ("catch", "year;fleet;value\n2001;trawl;1.250", "line 2: '1.250' may have a decimal"),
+        ("catch", CATCH + "Total,,1440.75,", "line 6: 'Total' under 'year' is not a number"),
         ("catch", "", "the file is empty"),
         ("indices", INDICES.replace("1.5", "0"), "line 2: 'value' must be above 0"),
         ("indices", INDICES.replace("0.3", "NA"), "needs a cv above 0 in 2003"),
         ("indices", INDICES.replace("2003", "2030"), "row for 2030, outside the years"),
         ("ages", AGES.replace(",0,20", ",,20"), "line 3: 'trawl' has no value at 1"),
-        ("ages", AGES.replace("age_3", "notes"), "needs a column for age 3"),
+        ("ages", AGES.replace("age_3", "notes"), "heading 'notes', between 2 and 4"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, table, text, message):

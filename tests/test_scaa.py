@@ -126,6 +126,8 @@ def test_the_objective_is_that_of_the_paper(ricker):
     for _ in range(5):
         values = {name: x * rng.uniform(0.98, 1.02, x.shape) for name, x in model.values.items()}
         values |= {"log_m": math.log(M), "recruitment_deviations": rng.normal(0, 0.4, len(YEARS))}
+        # The equations have no meaning for a stock that cannot give its catch.
+        values["log_r0"] = math.log(rng.uniform(6e6, 9e6))
         ours, expected = terms(model.with_values(values)), objective(values, ricker)
         assert {name: ours[name] for name in expected} == pytest.approx(expected, abs=1e-5)
         assert sum(ours.values()) == pytest.approx(sum(expected.values()), abs=1e-5)

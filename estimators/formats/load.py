@@ -9,8 +9,9 @@ from estimators.formats.admb import named_file, words
 from estimators.formats.asap import is_asap, read_asap
 from estimators.formats.aspm import read_aspm
 from estimators.formats.ham import read_ham
-from estimators.formats.iscam import read_iscam
+from estimators.formats.iscam import read_iscam_files
 from estimators.formats.lowestoft import is_lowestoft, read_lowestoft
+from estimators.formats.lowestoft_files import candidates
 from estimators.formats.native import MODEL_FILE, read_native
 from estimators.formats.source import Source
 from estimators.formats.text import find
@@ -35,6 +36,8 @@ def read_source(
     path, control = _existing(path), None if control is None else _existing(control)
     if path.is_dir():
         path = _model_in(path, control)
+    if control is None and path in candidates(path.parent, "cn") and not is_asap(path):
+        path = path.parent
     is_native = path.suffix.lower() == ".toml" and not path.is_dir()
     if data is not None and not is_native:
         raise InputError("--data is for a model.toml: `shoal convert` makes one of this", path)
@@ -57,7 +60,10 @@ def read_model(
     path: Path | str, *, control: Path | str | None = None, data: Path | str | None = None
 ) -> Model:
     """The model in a file or folder. `control` is a control file, and `data` holds tables."""
-    return read_source(path, control=control, data=data).model
+    source = read_source(path, control=control, data=data)
+    if not source.observed:
+        raise InputError("the stock has no data to fit: `read_source` reads it as a truth", path)
+    return source.model
 
 
 def _existing(name: Path | str) -> Path:
@@ -82,7 +88,9 @@ def _model_in(folder: Path, control: Path | None) -> Path:
     if not found and (control is not None or ending(".ctl")):
         found = ending(".dat")
     if len(found) > 1:
-        listed = ", ".join("Lowestoft files" if x == folder else x.name for x in found)
+        listed = ", ".join(
+            "Lowestoft files (name their cn file)" if x == folder else x.name for x in found
+        )
         raise InputError(
             f"the folder holds more than one model: {listed}. Name the one you mean", folder
         )
@@ -112,7 +120,7 @@ def _read_admb(path: Path, control: Path | None) -> Source:
         control = control or named_file(path, *names[1], "control file")
     else:
         data_file, control = path, control or _control_beside(path)
-    return Source(_read_either(data_file, control))
+    return _read_either(data_file, control)
 
 
 def _control_beside(data_file: Path) -> Path:
@@ -125,18 +133,19 @@ def _control_beside(data_file: Path) -> Path:
     return controls[0]
 
 
-def _read_either(data_file: Path, control: Path) -> Model:
+def _read_either(data_file: Path, control: Path) -> Source:
     """HAM's data start with two spans of years; iSCAM's with one of years and one of ages."""
     start = [word for word, _ in words(data_file)[:3]]
     first, _, third = (
         map(float, start) if len(start) == 3 and all(map(_is_number, start)) else (0, 0, 0)
     )
     if third > MAX_AGES:
-        return read_ham(data_file, control)
+        return Source(read_ham(data_file, control))
     try:
-        return read_iscam(data_file, control)
+        files = read_iscam_files(data_file, control)
+        return Source(files.model, files.notes, idle=files.idle)
     except InputError:
         if first <= MAX_AGES:  # years that are counted from 1 look like ages
             with contextlib.suppress(InputError):
-                return read_ham(data_file, control)
+                return Source(read_ham(data_file, control))
         raise

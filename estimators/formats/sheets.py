@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -111,14 +112,23 @@ class Sheet:
 
     def numbered(self, prefixes: str) -> dict[float, int]:
         """The columns headed by a number, such as 3, age_3 or 12+, in the order of the numbers."""
+        pattern = rf"(?:{prefixes}|x)?[_.]?(\d{{1,9}}(?:[.,]\d+)?(?:e[+-]?\d\d?)?)_?(\+|\.|plus)?"
         columns: dict[float, int] = {}
         for i, heading in enumerate(self.headings):
-            found = re.fullmatch(
-                rf"(?:{prefixes}|x)?[_.]?(\d{{1,9}}(?:[.,]\d+)?)_?(\+|\.|plus)?", heading
-            )
+            found = re.fullmatch(pattern, heading)
             if found and columns.setdefault(float(found[1].replace(",", ".")), i) != i:
                 self.fail(f"the column '{self._written[i]}' is given twice")
-        return dict(sorted(columns.items()))
+        labels = sorted(columns)
+        # A column that stands just where a number is skipped has most likely lost its heading.
+        for low, high in itertools.pairwise(labels):
+            if abs(columns[high] - columns[low]) == 2 and high - low > 1.5 * min(np.diff(labels)):
+                between = (columns[high] + columns[low]) // 2
+                if between not in columns.values():
+                    name = self._written[between]
+                    self.fail(
+                        f"the heading '{name}', between {low:g} and {high:g}, is not a number"
+                    )
+        return {label: columns[label] for label in labels}
 
     def names(self, column: int) -> list[str]:
         names = [cells[column] for cells in self.rows]

@@ -1,8 +1,9 @@
 """What a reader of model files gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from estimators.model import Model
+from operating_models.arrays import Array
 from operating_models.data import Data
 from operating_models.truth import Process
 
@@ -13,7 +14,8 @@ class Source:
 
     If the tables have a `replicate` column, `replicates` holds its labels and `batch` every data
     set; the model then has the first. A stock described with no data has `observed=False`: its
-    data only say what would be sampled. `notes` are warnings for the user.
+    data only say what would be sampled. `notes` are warnings for the user. `idle` is what iSCAM's
+    .par lists and the model has no use for.
     """
 
     model: Model
@@ -22,3 +24,4 @@ class Source:
     batch: Data | None = None
     observed: bool = True
     process: Process | None = None
+    idle: dict[str, Array] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Finding and decoding text files, however they were saved."""
 
 import codecs
+import unicodedata
 from pathlib import Path, PureWindowsPath
 
 from operating_models.errors import InputError
@@ -21,7 +22,7 @@ def find(folder: Path, name: str) -> Path | None:
     for part in PureWindowsPath(name).parts:
         if not (path / part).exists():
             entries = sorted(path.iterdir()) if path.is_dir() else []
-            alike = [entry.name for entry in entries if entry.name.lower() == part.lower()]
+            alike = [entry.name for entry in entries if _folded(entry.name) == _folded(part)]
             if len(alike) > 1:
                 raise InputError(f"'{part}' could mean any of {', '.join(alike)}", path)
             if not alike:
@@ -29,6 +30,10 @@ def find(folder: Path, name: str) -> Path | None:
             part = alike[0]
         path = path / part
     return path
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).lower()
 
 
 def read_text(path: Path) -> str:
@@ -42,7 +47,7 @@ def read_text(path: Path) -> str:
     text = _decode(raw)
     if text is None or "\0" in text:
         raise InputError("it is not a text file", path)
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
 
 

@@ -195,6 +195,8 @@ def _assessment(series: SeriesReader) -> tuple[Assessment, Data]:
         parts.read(Penalty, {"kind": entry.name} | entry.table, entry.place)
         for entry in series.entries("penalties", {})
     )
+    if series.observed and not (surveys or samples):
+        series.notes.append("The model has only catch: no index, ages or lengths inform its size.")
     if parts.growth and not parts.growth_used:
         series.notes.append(UNUSED_GROWTH)
     with placed(place):

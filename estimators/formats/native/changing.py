@@ -19,6 +19,9 @@ from estimators.formats.native.writing import document_of
 from estimators.formats.schema import Place, check_keys, read
 from estimators.formats.source import Source
 from estimators.model import Model
+from estimators.presets import PRESETS, Choices
+from operating_models.arrays import YearFleet
+from operating_models.programs import program
 
 Table = dict[str, Any]
 
@@ -43,6 +46,8 @@ def changed(source: Source, changes: Mapping[str, Any], place: Place | None = No
         before = {key: value for key, value in before.items() if key not in AGE_KEYS}
     elif changes.get("preset"):
         inherited = _without_program(before, inherited)
+    if _conditions_on_catch(changes):
+        _catch_in_place_of_f(before, source.model)
     if isinstance(changes.get("biology"), Mapping) and "growth" in changes["biology"]:
         for sample in _entries(before, "compositions").values():
             sample["bins"].pop("mean_length", None)
@@ -87,6 +92,27 @@ def _with_stated_errors(source: Source) -> Source:
     model = dataclasses.replace(model, stock=dataclasses.replace(model.stock, surveys=surveys))
     batch = None if source.batch is None else data
     return dataclasses.replace(source, model=model.with_data(data), batch=batch)
+
+
+def _conditions_on_catch(changes: Mapping[str, Any]) -> bool:
+    preset = PRESETS.get(str(changes.get("preset")).replace("-", "_"))
+    said = {**(preset(Choices(0, False, False, ())) if preset else {}), **changes}
+    return said.get("fishing") == "from_catch" or bool(said.get("production"))
+
+
+@program()
+def _catch_taken(model: Model) -> YearFleet:
+    taken = model.evaluate(model.values, model.prepare()).history.path.catch
+    return taken * model.stock.reported_share(model.values)
+
+
+def _catch_in_place_of_f(document: Table, model: Model) -> None:
+    """A model with no F of its own takes the catch that a stated history of F would give."""
+    fleets = list(document["fleets"].values())
+    if "f" in fleets[0]:
+        for fleet, catch in zip(fleets, _catch_taken(model).T.tolist(), strict=True):
+            del fleet["f"]
+            fleet["catch"] = dict(enumerate(catch, start=model.dims.first_year))
 
 
 def _without_program(document: Table, parameters: Table) -> Table:

@@ -6,17 +6,20 @@ import numpy as np
 
 from estimators.assessment import Assessment
 from estimators.formats.schema import NOT_NEGATIVE, POSITIVE, SHARE, Place, Within
+from estimators.model import Model
 from estimators.parameters import Parameter
 from operating_models.arrays import Values
 from operating_models.biology import MaturityAtAge
 from operating_models.changes import Change
 from operating_models.errors import suggestion
 from operating_models.initial import FreeStart
+from operating_models.mortality import MortalityBlocks
 from operating_models.observation.bins import Ages
 from operating_models.parts import Declared
 from operating_models.selectivity.gear import Blocks
 from operating_models.stock import Stock
 from operating_models.stock_recruit import BevertonHolt
+from operating_models.weighted_recruitment import WeightedRecruitment
 
 # Past these a value gives no finite objective, whether it is fixed or estimated.
 _DOMAINS = {
@@ -30,11 +33,12 @@ _DOMAINS = {
 def check_assessment(model: Assessment, penalty_places: list[Place], place: Place) -> None:
     stock = model.stock
     _check_stock(stock, model.values, place)
-    surveys, seen = [survey.name for survey in stock.surveys], set()
+    seen = set()
     for penalty, where in zip(model.penalties, penalty_places, strict=True):
-        survey = getattr(penalty, "survey", None)
-        if survey is not None and survey not in surveys:
-            (where / "survey").fail(f"there is no survey '{survey}'. {suggestion(survey, surveys)}")
+        for key, group in (("survey", stock.surveys), ("fleet", stock.fleets)):
+            name, known = getattr(penalty, key, None), [part.name for part in group]
+            if name is not None and name not in known:
+                (where / key).fail(f"there is no {key} '{name}'. {suggestion(name, known)}")
         if penalty.name in seen:
             where.fail(f"another penalty already adds the term '{penalty.name}'")
         seen.add(penalty.name)
@@ -60,15 +64,17 @@ def _check_stock(stock: Stock, values: Values, place: Place) -> None:
 
 
 def check_part(part: object, place: Place) -> None:
-    if isinstance(part, Blocks) and not 0 < len(part.curves) == len(part.last_years):
+    if isinstance(part, Blocks | MortalityBlocks):
+        least = 2 if isinstance(part, MortalityBlocks) and part.spline else 1
+        if len(part.last_years) < least:
+            (place / "last_years").fail(f"it needs at least {least}")
+    if type(part) is Blocks and len(part.curves) != len(part.last_years):
         counts = f"{len(part.curves)} curves and {len(part.last_years)} last_years"
         place.fail(f"it has {counts}, and needs one of each for every block")
     if isinstance(part, Change) and part.last_year < part.first_year:
         place.fail("its last_year is before its first_year")
-    if getattr(part, "kind", "") == "blocks":
-        least = 2 if getattr(part, "spline", False) else 1
-        if len(getattr(part, "last_years", "..")) < least:
-            (place / "last_years").fail(f"it needs at least {least}")
+    if isinstance(part, WeightedRecruitment):
+        POSITIVE.check(part.weight, place / "weight")
 
 
 def check_parameter(parameter: Parameter, default: Declared, stock: Stock, place: Place) -> None:
@@ -83,6 +89,13 @@ def check_parameter(parameter: Parameter, default: Declared, stock: Stock, place
     elif short.startswith("log_") or default.lower < 0:
         domain = Within(-100, 100) if short.startswith("log_") else Within(-1e6, 1e6)
     else:
-        domain = POSITIVE if default.lower > 0 or name == "sigma_r" else NOT_NEGATIVE
+        domain = POSITIVE if default.lower > 0 else NOT_NEGATIVE
     for value in parameter.value[domain.outside(parameter.value)].flat:
         place.fail(f"{name} must be {domain}, not {value:g}")
+
+
+def check_fittable(model: Model, place: Place) -> None:
+    """A truth may have recruits with no error, but then they have no likelihood."""
+    if model.values.get("sigma_r") == 0 and getattr(model.stock.recruitment, "stochastic", True):
+        hint = 'For recruits with no deviations, use kind = "from_curve" with stochastic = false'
+        (place / "parameters" / "sigma_r").fail(f"a fit needs it above 0. {hint}")

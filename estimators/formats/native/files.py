@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from estimators.formats.native.building import FORMAT, KEYS, build
+from estimators.formats.native.checks import check_fittable
 from estimators.formats.native.tables import (
     NAME_COLUMNS,
     TableOptions,
@@ -66,7 +67,10 @@ def read_native(path: Path, data: Path | None = None) -> Source:
         )
     if "catch" in paths and not tables["catch"]:
         raise InputError("it has a header but no rows", paths["catch"])
-    return build(document, place, tables, observed, (folder, path.parent))
+    source = build(document, place, tables, observed, (folder, path.parent))
+    if observed:
+        check_fittable(source.model, place)
+    return source
 
 
 def _names(document: Mapping[str, Any]) -> list[str]:

@@ -33,13 +33,23 @@ from estimators.formats.schema import (
 from estimators.formats.sheets import Sheet
 from estimators.formats.text import find
 from operating_models.arrays import Array, AtAge, YearAge
-from operating_models.biology import Maturity, von_bertalanffy
+from operating_models.biology import Biology, Maturity, von_bertalanffy
 from operating_models.dimensions import Dimensions
+from operating_models.fishing import Fleet
 from operating_models.observation.composition_errors import CompositionError
+from operating_models.observation.compositions import Composition
+from operating_models.observation.indices import Survey
 from operating_models.parts import Part
 from operating_models.selectivity.gear import Selectivity
 
 Positive = Annotated[float, POSITIVE]
+# Keys of these parts' tables that are taken out before the part is built.
+_READ_APART: dict[type, tuple[str, ...]] = {
+    Biology: ("growth",),
+    Fleet: ("from", "f", "catch", "sd", "cv"),
+    Survey: ("from", "years", "sd", "cv", "timing", "relative_weight"),
+    Composition: ("from", "years", "n", "bins"),
+}
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,7 @@ def import_parts() -> None:
     """A kind of part is found through its base class, once its module has been imported."""
     for module in pkgutil.walk_packages(operating_models.__path__, "operating_models."):
         importlib.import_module(module.name)
+    importlib.import_module("estimators.path_penalties")
 
 
 class PartReader(Reader):
@@ -89,19 +100,20 @@ class PartReader(Reader):
         age = Within(dims.first_age, dims.last_age)
         self._ranges = {
             **dict.fromkeys(("sd", "early_sd", "early_catch_sd", "mean_length"), POSITIVE),
+            **dict.fromkeys(("older", "factor", "precision"), NOT_NEGATIVE),
             **dict.fromkeys(("weight", "other_weights", "fecundity", "share"), NOT_NEGATIVE),
             **dict.fromkeys(("proportion", "curvature", "dome", "damping"), NOT_NEGATIVE),
             **dict.fromkeys(("ageing_cv", "observation_error", "edges"), NOT_NEGATIVE),
             **dict.fromkeys(("timing", "spawn_time", "ageing_matrix", "floor"), SHARE),
             **dict.fromkeys(("first_year", "last_year", "last_years"), YEAR),
             **dict.fromkeys(("nodes", "year_nodes"), Within(2, 2 * dims.n_years)),
-            **dict.fromkeys(("first", "last"), age),
+            **dict.fromkeys(("first", "last", "fixed"), age),
             "age_nodes": Within(2, 2 * dims.n_ages),
             "pattern": Within(0, 50, strict=True),
             "female_share": Within(0, 1, strict=True),
             "pool_below": Within(0, 0.5),
             "autocorrelation": Within(-0.999, 0.999),
-            "lag": Within(0, dims.n_years - 1),
+            **dict.fromkeys(("lag", "last_years_fixed"), Within(0, dims.n_years - 1)),
         }
 
     def length(self, time: float, place: Place) -> AtAge:
@@ -125,8 +137,11 @@ class PartReader(Reader):
             self._ranges[field.name].check(item, place)
         if field.name in ("last_years", "edges") and item and (np.diff(item) <= 0).any():
             place.fail("each should be greater than the one before")
-        if field.metadata.get("yearly") and item is not None and not item.any(axis=-1).all():
-            place.fail("it should not be 0 at every age")
+        if field.metadata.get("yearly") and item is not None:
+            # A fleet or a survey needs no values in the years that it was not at sea.
+            used = item.any(axis=-1)
+            if not (used.all() if place.keys[:1] == ("biology",) else used.any()):
+                place.fail("it should not be 0 at every age")
         return item
 
     def chosen(self, base: type, value: Any, place: Place) -> tuple[type, dict[str, Any]]:
@@ -161,9 +176,10 @@ class PartReader(Reader):
         return numbers
 
     def _check_length(self, axis: str, length: int, place: Place) -> None:
-        labels = {"age": self.dims.ages, "year": self.dims.years}.get(axis)
+        ages = self.dims.ages
+        labels = {"age": ages, "age-1": ages[1:], "year": self.dims.years}.get(axis)
         if labels is not None and length != len(labels):
-            span = f"{axis} from {labels[0]:g} to {labels[-1]:g}"
+            span = f"{axis.removesuffix('-1')} from {labels[0]:g} to {labels[-1]:g}"
             place.fail(f"it has {length} values, and needs {len(labels)}: one for each {span}")
 
     def _yearly(self, value: Any, place: Place) -> YearAge:
@@ -220,7 +236,7 @@ class PartReader(Reader):
         owner = getattr(built, "name", "maturity")
         names = {name.removeprefix(f"{owner}."): name for name in spellings(own)}
         shared = ["estimate", "phase"] if own and isinstance(built, Selectivity) else []
-        check_keys(others, [*known, *names, *shared], place)
+        check_keys(others, [*known, *names, *shared, *_READ_APART.get(type(built), ())], place)
         if common := {key: others.pop(key) for key in shared if key in others}:
             self.given[:0] = [Given(prefix + name, common, place) for name in own]
         self.given += [Given(prefix + names[key], x, place / key) for key, x in others.items()]

@@ -20,6 +20,9 @@ from operating_models.observation.compositions import Composition
 from operating_models.observation.indices import Survey
 from operating_models.selectivity.gear import Gear
 
+# Rounding does not take a row of proportions below this.
+_LEAST_SUM = 0.95
+
 
 def read_compositions(
     reader: SeriesReader, users: Sequence[Fleet | Survey], indices: Mapping[str, IndexData]
@@ -85,6 +88,12 @@ def _composition(
     others = {key: value for key, value in entry.table.items() if key != "bins"}
     sample = parts.record(Composition, others, entry.place, name=entry.name, bins=built)
 
+    sums = rows.value.sum(axis=2)
+    for member, row in np.argwhere((sums > 0) & (sums < _LEAST_SUM))[:1]:
+        reader.notes.append(
+            f"The {table} of '{entry.name}' sum to {sums[member, row]:.3g} in {rows.years[row]}, "
+            "and are rescaled to 1. Check that no column is missing."
+        )
     cells = _binned(rows, built, wanted, dims.last_age, entry) if labels else rows.value
     total = cells.sum(axis=2)
     # Proportions that were rounded can sum to a little over 1, and counts to a good deal more.

@@ -88,6 +88,7 @@ def read_tables(paths: Mapping[str, Path], options: TableOptions, names: Iterabl
     spellings = {name.casefold(): name for name in reversed(exact)}
     series = {}
     for table, sheet in sheets.items():
+        years = sheet.whole(sheet.need("year"), YEAR)
         column = sheet.need(NAME_COLUMNS[table], *NAME_COLUMNS.values(), "gear")
         owners = [
             name if name in exact else spellings.setdefault(name.casefold(), name)
@@ -95,7 +96,7 @@ def read_tables(paths: Mapping[str, Path], options: TableOptions, names: Iterabl
         ]
         if len(set(owners)) > MAX_GEARS:
             sheet.fail(f"it names {len(set(owners))} series, and the limit is {MAX_GEARS}")
-        series[table] = _series(sheet, table, np.array(owners), labels.get(table), options)
+        series[table] = _series(sheet, table, years, np.array(owners), labels.get(table), options)
     return Tables(series, None if replicates is None else tuple(replicates.tolist()))
 
 
@@ -119,9 +120,13 @@ def _columns(sheet: Sheet, table: str, options: TableOptions) -> tuple[Array, Ar
 
 
 def _series(
-    sheet: Sheet, table: str, owners: Array, replicates: Array | None, options: TableOptions
+    sheet: Sheet,
+    table: str,
+    years: Array,
+    owners: Array,
+    replicates: Array | None,
+    options: TableOptions,
 ) -> dict[str, Rows]:
-    years = sheet.whole(sheet.need("year"), YEAR)
     value, labels, columns = _columns(sheet, table, options)
     order = None if table == "catch" else sheet.find("sequence")
     slots = years if order is None else sheet.whole(order, Within(0, 1e9)) * 10_000 + years
