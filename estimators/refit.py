@@ -17,7 +17,7 @@ from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
 from estimators.surface import Point, Surface, Vectors, inspect
-from estimators.whitening import PILOTS, suits_from_catch, whitening
+from estimators.whitening import PILOTS, coordinates, whitening
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
 
@@ -116,8 +116,7 @@ class Refitter:
 
     def __init__(self, pilot: Batch, options: FitOptions, distant: bool = False) -> None:
         self.options = options
-        self.from_catch = suits_from_catch(pilot)
-        self.root = whitening(pilot, self.from_catch)
+        self.from_catch, self.root = coordinates(pilot)
         stages = (pilot.relaxed(), pilot) if distant else ()
         self._early_roots = [whitening(stage, False, hold_spread=True) for stage in stages]
 

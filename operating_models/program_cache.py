@@ -56,7 +56,8 @@ def compiled(
         trees.append(tree)
         return results
 
-    lowered = jax.jit(flat).lower(*leaves)
+    # With unused arguments pruned, programs that read different ones would look alike.
+    lowered = jax.jit(flat, keep_unused=True).lower(*leaves)
     if not _in_use():
         return lowered.compile(settings), trees[0]
     name = _name("program", lowered.as_text(), settings)

@@ -119,7 +119,19 @@ def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """
     if not runs_in_turn():
         return jax.vmap(function)
-    return xla_metadata_call(one_by_one(function), xla_cpu_small_call="true", inlineable="false")
+
+    def fused(*batched: Any) -> _Result:
+        traced, results = jax.make_jaxpr(one_by_one(function), return_shape=True)(*batched)
+
+        def kernel(constants: list[Array], leaves: list[Array]) -> tuple[Any, ...]:
+            # XLA aborts on a kernel with an argument that nothing uses, so all are handed back.
+            return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), constants, leaves
+
+        call = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+        flat, *_ = call(traced.consts, jax.tree.leaves(batched))
+        return jax.tree.structure(results).unflatten(flat)
+
+    return fused
 
 
 def one_by_one(function: Callable[..., _Result]) -> Callable[..., _Result]:

@@ -68,7 +68,7 @@ def simtest(
         Also write the simulated data sets under simulated/, to fit with another program.
     """
     output.begin(resumable=True)
-    from estimators.formats.load import read_model
+    from estimators.formats.load import read_source
     from experiments.plan import Plan
     from experiments.scenarios import TruthOptions
     from experiments.simtest import Estimation, simtest
@@ -85,7 +85,7 @@ def simtest(
     results = simtest(
         reading.read(model),
         plan,
-        estimator=None if estimator is None else read_model(estimator),
+        estimator=None if estimator is None else read_source(estimator).model,
         truth=options,
         true_values=assignments(true),
         estimation=Estimation(
