@@ -7,13 +7,15 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from estimators.parameters import Parameter
 from operating_models.arrays import Array, Scalar, Values
+from operating_models.recruitment import SPREAD_PARAMETERS
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
+Moving = Bool[Array, " parameter"]
 Transform = Literal["sine", "logistic"]
 
 # A start on a bound is moved in by this share of the range, since its gradient there is 0.
@@ -44,6 +46,11 @@ class Layout:
     def owners(self) -> list[str]:
         """The name of the parameter that each element belongs to."""
         return np.repeat([p.name for p in self.estimated], self._counts).tolist()
+
+    @property
+    def steady(self) -> Moving:
+        """All but what sets the recruitment SD, which collapses if it is freed far from the mode."""
+        return ~np.isin(self.owners, SPREAD_PARAMETERS)
 
     @property
     def phases(self) -> Vector:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from estimators import newton
 from estimators.batch import Batch
 from estimators.curvature import curvatures, rough_curvature
-from estimators.layout import Matrix, Vector
+from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
@@ -118,7 +118,10 @@ class Refitter:
         self.options = options
         self.from_catch, self.root = coordinates(pilot)
         stages = (pilot.relaxed(), pilot) if distant else ()
-        self._early_roots = [whitening(stage, False, hold_spread=True) for stage in stages]
+        self._early_roots = [
+            whitening(stage, False, moving=Layout(pilot.model.parameters).steady)
+            for stage in stages
+        ]
 
     @staticmethod
     def from_afar(batch: Batch, options: FitOptions) -> tuple["Refitter", dict[str, Array]]:

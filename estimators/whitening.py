@@ -4,20 +4,24 @@ import numpy as np
 
 from estimators.batch import Batch
 from estimators.curvature import inverse_root, rough_curvature
-from estimators.layout import Layout, Matrix, Vector
+from estimators.layout import Layout, Matrix, Moving, Vector
 from estimators.surface import locate
-from operating_models.recruitment import SPREAD_PARAMETERS
 
 PILOTS = 8
 _LEAST_COMPARED = 4
 _ALIKE = 0.75
 
 
-def whitening(pilot: Batch, from_catch: bool, hold_spread: bool = False) -> Matrix:
-    """The inverse root of the first few members' mean Hessian, at their own values."""
-    owners = Layout(pilot.model.parameters).owners
+def whitening(
+    pilot: Batch, from_catch: bool, moving: Moving | None = None, hold_spread: bool = False
+) -> Matrix:
+    """The inverse root of the first few members' mean Hessian, at their own values.
+
+    Parameters that are not `moving` are held where they start.
+    """
+    moving = Layout(pilot.model.parameters).steady if hold_spread else moving
     hessian = _mean(_hessians(pilot, from_catch))
-    moving = ~(np.isin(owners, SPREAD_PARAMETERS) & hold_spread)
+    moving = np.ones(len(hessian), bool) if moving is None else moving
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)
     root[block] = inverse_root(hessian[block])
     return root
