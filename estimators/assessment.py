@@ -87,6 +87,8 @@ class Assessment(Model):
         true = quantities(other, values, replicate.rates, replicate.path, Definitions.of(stock))
         if not (has_ages(other) and stock.dims.first_age in other.dims.ages[:-1]):
             del true["recruits"], true["r0"]
+        if not has_ages(other):
+            del true["sigma_r"]
         if self.forecast is not None:
             years = stock.dims.first_year + stock.dims.n_active - other.dims.first_year
             true |= self.forecast(other, values, replicate.path, years)

@@ -47,7 +47,10 @@ def true_parameters(
     rows = other.dims.rows(stock.dims.years)
     if "recruits" in quantities:
         logs = jnp.log(quantities["recruits"][rows])
-        same_recruits = _alike(stock.dims, other.dims) and "log_rbar" in values
+        same_recruits = _alike(stock.dims, other.dims) and _alike(
+            stock.recruitment, other.recruitment
+        )
+        same_recruits &= "log_rbar" in values
         known["log_rbar"] = values["log_rbar"] if same_recruits else jnp.mean(logs)
         known["log_r0"] = jnp.log(quantities["r0"])
     known["initial_depletion"] = quantities["depletion"][rows[0]]
