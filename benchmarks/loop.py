@@ -55,9 +55,10 @@ def speed(loop: Loop, pilot_seconds: float) -> None:
     for number, year in list(timed_years(loop)):
         started = time.perf_counter()
         for _ in range(5):
-            loop.assessor.fit(year.batch, year.starts)
+            loop.assessor.fit(year.batch, year.earlier)
         own = (time.perf_counter() - started) / (5 * BATCH) + shared
-        starts, ends = (inspect(year.batch, x.x, True).point for x in (year.starts, year.fits))
+        first = loop.assessor.starts(year.batch, year.earlier)[0]
+        starts, ends = (inspect(year.batch, x, False).point for x in (first, year.fits.x))
         tmb = time_tmb(year.batch.starting_at(starts.values).take(range(TMB_SAMPLE)))
         same = tmb.same_optimum(ends.objective[:TMB_SAMPLE])
         print(

@@ -170,4 +170,15 @@ def summarise(
     document: dict[str, Any], path: Path, scenarios: list[Scenario], arrays: xr.DataTree
 ) -> Results:
     weights = {scenario.name: scenario.weight for scenario in scenarios}
-    return loop_results(read_loop(document, path), weights, arrays)
+    file = read_loop(document, path)
+    results = loop_results(file, weights, arrays)
+    if any(
+        scenario.truth.stock.mortality.course is not None
+        and file.by_scenario.get(scenario.name, file.settings).biology_years is None
+        for scenario in scenarios
+    ):
+        results.warnings.append(
+            "The truth's M varied in the past, and goes back to its mean in the future. "
+            "To carry recent M onward, set biology_years in [loop]."
+        )
+    return results

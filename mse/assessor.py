@@ -3,55 +3,58 @@
 import dataclasses
 from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from estimators import newton
 from estimators.batch import Batch
-from estimators.curvature import inverse_root, rough_curvature
-from estimators.layout import Layout, Matrix, Vector
+from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.pairing import Pairing
 from estimators.quasi_newton import bfgs_init, bfgs_step
-from estimators.refit import FitOptions, whitening
+from estimators.refit import FitOptions
 from estimators.status import Status
 from estimators.surface import Surface, Vectors, inspect, pack
-from operating_models.arrays import Array, Scalar, member
+from estimators.whitening import suits_from_catch, whitening
+from mse.coordinates import Coordinates, coordinates_at, recoded
+from operating_models.arrays import Array, Scalar
 from operating_models.data import Data
-from operating_models.programs import in_turn, program
+from operating_models.programs import program
 
 TOLERANCE = FitOptions().tolerance
-# A fit takes about ten steps. One that takes more than this is lost, and is retried on its own.
+# A batch waits for its slowest member, so one that takes more steps than this is retried alone.
 _STEPS = 250
 _STEPS_FROM_AFAR = 500
 _CLOSE = 0.1
 # A hopeless fit comes back every year, so a retry must end soon.
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 40
+# A pilot that takes this many steps suggests that F should no longer be measured from the catch.
+_LABOURED = 60
 
 Matrices = Float[Array, "member parameter parameter"]
 
 
-class Fits(eqx.Module):
-    """Each member's last good estimate, with F measured from the catch, and how its last fit went.
+@dataclass(frozen=True)
+class Fits:
+    """Each member's last good estimate, with F in plain terms, and how its last fit went.
 
     `memory` is the inverse Hessian that BFGS ended with, in whitened terms. It holds how this
     member differs from the pilots, which is much the same next year.
     """
 
     x: Vectors
+    horizon: int
     memory: Matrices
+    from_catch: bool
     status: Int[Array, " member"]
     evaluations: Int[Array, " member"]
     retried: Bool[Array, " member"]
     ever_converged: Bool[Array, " member"]
 
-    @staticmethod
-    def starting(x: Vector, size: int) -> "Fits":
-        zeros, never = np.zeros(size, int), np.zeros(size, bool)
-        memory = np.tile(np.eye(len(x)), (size, 1, 1))
-        return Fits(np.tile(x, (size, 1)), memory, zeros, zeros, never, never)
+
+def _no_memory(x: Vectors) -> Matrices:
+    return np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
 
 
 @program()
@@ -82,24 +85,24 @@ def descend(
         )
         return x + root @ end.z, end.inverse_hessian, end.status, end.evaluations
 
-    return batch.map(one, x, memory, over=in_turn)
+    return batch.map(one, x, memory)
 
 
 @dataclass(frozen=True)
 class Assessor:
     """Fits `model` at any horizon. All that it starts with comes from its own fits to pilots.
 
-    `start` is the first fit of the first pilot, and `roots` has a whitening for each horizon. If
-    replicates have pasts of their own, `early_roots` bring each one's first fit close.
+    `start` is the first fit of the first pilot, and `coordinates` are by horizon. If replicates
+    have pasts of their own, `early_roots` bring each one's first fit close.
     """
 
     model: Model
     pairing: Pairing
     own_pasts: bool
     start: Vector | None = None
-    plain_start: Vector | None = None
+    from_catch: bool = False
     early_roots: tuple[Matrix, ...] = ()
-    roots: dict[int, Matrix] = field(default_factory=dict)
+    coordinates: dict[int, Coordinates] = field(default_factory=dict)
 
     def batch(self, data: Data, horizon: int) -> Batch:
         """The truth's data as the model takes them. It sees only the first `horizon` years."""
@@ -113,90 +116,75 @@ class Assessor:
             descent = newton.descend_in_phases(one)
             if descent.status == Status.CONVERGED:
                 break
-        plain = pack(one)[0] if descent.status == Status.NOT_FINITE else descent.x
-        found = inspect(one, plain[None], False)
-        # Next year's F should start at its guess from the catch, and later years' likewise.
-        start = np.where(self._unused_f(one), 0, found.from_catch[0])
-        near = one.starting_at(found.point.values)
+        start = pack(one)[0] if descent.status == Status.NOT_FINITE else descent.x
+        near = _at(one, start)
         stages = (near.relaxed(), near) if self.own_pasts else ()
         early = tuple(whitening(stage, False, hold_spread=True) for stage in stages)
-        return dataclasses.replace(
-            self, start=start, plain_start=plain, early_roots=early, roots={}
+        return Assessor(
+            self.model, self.pairing, self.own_pasts, start, suits_from_catch(near), early
         )
 
     def first_starts(self, batch: Batch) -> Fits:
-        fits = Fits.starting(self.start, batch.size)
-        if not self.own_pasts:
-            return fits
-        # Measuring F from the catch goes astray from afar, so come close in plain terms.
-        x = np.tile(self.plain_start, (batch.size, 1))
-        for stage, root in zip((batch.relaxed(), batch), self.early_roots, strict=True):
-            x = descend(stage, x, fits.memory, root, False, _CLOSE, _STEPS_FROM_AFAR)[0]
-        near = np.where(self._unused_f(batch), 0, inspect(batch, x, False).from_catch)
-        return dataclasses.replace(fits, x=near)
+        assert self.start is not None
+        x, zeros = np.tile(self.start, (batch.size, 1)), np.zeros(batch.size, int)
+        memory, never = _no_memory(x), zeros > 0
+        for relaxed, root in zip((True, False), self.early_roots, strict=False):
+            stage = batch.relaxed() if relaxed else batch
+            x = descend(stage, x, memory, root, False, _CLOSE, _STEPS_FROM_AFAR)[0]
+        return Fits(x, _horizon(batch), memory, self.from_catch, zeros, zeros, never, never)
 
-    def fit(self, batch: Batch, last: Fits, root: Matrix | None = None) -> Fits:
+    def starts(self, batch: Batch, last: Fits) -> tuple[Vectors, Vectors]:
+        """The last estimates, with each new year's F guessed from its catch: in plain terms, and
+        with F measured from the catch."""
+        return recoded(batch, last.x, last.horizon, guess=True)
+
+    def fit(self, batch: Batch, last: Fits, coordinates: Coordinates | None = None) -> Fits:
         """A member whose fit fails, even on a retry, keeps its last estimate."""
-        root = self.roots[int(batch.horizon[0])] if root is None else root
+        root, from_catch = coordinates or self.coordinates[_horizon(batch)]
+        plain, measured = self.starts(batch, last)
+        memory = last.memory if from_catch == last.from_catch else _no_memory(plain)
         x, memory, status, evaluations = descend(
-            batch, last.x, last.memory, root, True, TOLERANCE, _STEPS
+            batch, measured if from_catch else plain, memory, root, from_catch, TOLERANCE, _STEPS
         )
+        x = recoded(batch, x, 0, guess=False)[0] if from_catch else x
         retried = status != Status.CONVERGED
         if retried.any():
             x, memory, status = np.array(x), np.array(memory), np.array(status)
             memory[retried] = np.eye(len(root))
             for i in np.flatnonzero(retried):
-                x[i], status[i] = self._retry(batch.take([i]), x[i], last.x[i])
+                x[i], status[i] = _retry(batch.take([i]), x[i], plain[i])
         good = status == Status.CONVERGED
-        x = np.where(good[:, None], np.where(self._unused_f(batch), 0, x), last.x)
-        return Fits(x, memory, status, evaluations, retried, last.ever_converged | good)
+        x, ever = np.where(good[:, None], x, plain), last.ever_converged | good
+        return Fits(x, _horizon(batch), memory, from_catch, status, evaluations, retried, ever)
 
     def learn(self, batch: Batch, last: Fits, pilots: int) -> Fits:
-        """Fit the pilots, who lead the batch, and keep the whitening at their optima."""
-        rough = self._whitening(batch, last.x, range(min(2, pilots)))
-        blank = Fits.starting(last.x[0], batch.size).memory
-        fits = self.fit(batch, dataclasses.replace(last, memory=blank), rough)
-        good = np.flatnonzero(fits.status[:pilots] == Status.CONVERGED).tolist()
-        root = self._whitening(batch, fits.x, good) if good else rough
-        self.roots[int(batch.horizon[0])] = root
-        return fits
+        """Fit the pilots, who lead the batch, and keep the coordinates that suit their optima."""
+        from_catch, starts = last.from_catch, self.starts(batch, last)
+        rough = coordinates_at(batch.take(range(min(2, pilots))), starts[from_catch], from_catch)
+        fits = self.fit(batch, dataclasses.replace(last, memory=_no_memory(last.x)), rough)
+        chosen, good = rough, np.flatnonzero(fits.status[:pilots] == Status.CONVERGED)
+        if good.size:
+            slowest = good[np.argmax(fits.evaluations[good])]
+            if from_catch and fits.evaluations[slowest] > _LABOURED:
+                from_catch = suits_from_catch(_at(batch.take([slowest]), fits.x[slowest]))
+            ends = self.starts(batch, fits)[from_catch]
+            chosen = coordinates_at(batch.take(good), ends[good], from_catch)
+        self.coordinates[fits.horizon] = chosen
+        return dataclasses.replace(fits, from_catch=from_catch)
 
-    def _whitening(self, batch: Batch, x: Vectors, members: range | list[int]) -> Matrix:
-        found = [rough_curvature(batch.take([i]), x[i], True).hessian for i in members]
-        hessians = np.array([hessian for hessian in found if np.isfinite(hessian).all()])
-        if not len(hessians):
-            return np.eye(x.shape[1]) / 100
-        # A pilot whose fishery was closed in some year says nothing of that year's F.
-        curvatures = np.diagonal(hessians, axis1=1, axis2=2)
-        informed = np.sum(curvatures != 0, axis=0)
-        weights = np.maximum(informed, 1) ** -0.5
-        hessian = hessians.sum(axis=0) * np.outer(weights, weights)
-        rows, fleets = self._f_places()
-        for k in np.unique(fleets[rows >= 0]):
-            own = (fleets == k) & (rows >= 0) & (rows < batch.horizon[0])
-            known, unknown = own & (informed > 0), own & (informed == 0)
-            if known.any():
-                hessian[unknown, unknown] = np.median(hessian[known, known])
-        return inverse_root(hessian)
 
-    def _retry(self, one: Batch, stopped: Vector, last: Vector) -> tuple[Vector, Status]:
-        """Newton's method from where it stopped; failing that, in plain terms from last time."""
-        descent = newton.descend(one, stopped, True, max_steps=_NEWTON_STEPS)
-        if descent.status == Status.CONVERGED:
-            return descent.x, descent.status
-        near = one.starting_at(inspect(one, last[None], True).point.values)
-        descent = newton.descend(one, pack(near)[0], False, max_steps=2 * _NEWTON_STEPS)
-        return member(inspect(one, descent.x[None], False).from_catch, 0), descent.status
+def _horizon(batch: Batch) -> int:
+    assert batch.horizon is not None
+    return int(batch.horizon[0])
 
-    def _f_places(self) -> tuple[Int[Array, " parameter"], Int[Array, " parameter"]]:
-        """The year's row and the fleet of each element that is a ln F, and -1 for the others."""
-        layout = Layout(self.model.parameters)
-        owners, rows, fleets = np.array(layout.owners), *np.full((2, layout.size), -1)
-        for k, fleet in enumerate(self.model.stock.fleets):  # type: ignore[attr-defined]
-            if (own := owners == f"{fleet.name}.log_f").any():
-                rows[own] = np.flatnonzero(self.model.parameter(f"{fleet.name}.log_f").estimated)
-                fleets[own] = k
-        return rows, fleets
 
-    def _unused_f(self, batch: Batch) -> Bool[Array, " parameter"]:
-        return self._f_places()[0] >= batch.horizon[0]
+def _at(one: Batch, x: Vector) -> Batch:
+    return one.starting_at(inspect(one, x[None], False).point.values)
+
+
+def _retry(one: Batch, stopped: Vector, start: Vector) -> tuple[Vector, Status]:
+    """Newton's method in plain terms: from where the fit stopped, and then from where it began."""
+    descent = newton.descend(one, stopped, False, max_steps=_NEWTON_STEPS)
+    if descent.status != Status.CONVERGED:
+        descent = newton.descend(one, start, False, max_steps=_NEWTON_STEPS)
+    return descent.x, descent.status

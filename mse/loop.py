@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -38,11 +39,11 @@ Replicates = Sequence[int] | Int[Array, " replicate"]
 
 
 class Assessed(NamedTuple):
-    """One year of a batch: the data that it last fitted, where those fits started and ended, the
-    seconds that they took this year, and what the stock then did."""
+    """One year of a batch: the data that it last fitted, the fits before and after, the seconds
+    that fitting took this year, and what the stock then did."""
 
     batch: Batch
-    starts: Fits
+    earlier: Fits
     fits: Fits
     seconds: float
     record: Record
@@ -83,7 +84,7 @@ class Loop:
 
         def first_advice(origin: Origin, nature: Nature, policy: Policy) -> Array:
             world = member(begin.function(origin, nature, 0, np.zeros(1, np.uint32))[0], 0)
-            step = jax.numpy.zeros((), int)
+            step = jnp.zeros((), int)
             outlook = true_outlook(nature, world, step) if policy.estimates else None
             return policy.advise(perceive(nature, policy, world, step, world.points.msy, outlook))
 
@@ -143,8 +144,8 @@ class Loop:
             started = compilations.clock()
             if due := step % policy.interval == 0:
                 batch = assessor.batch(worlds.data, self._horizon(step))
-                starts = fits or assessor.first_starts(batch)
-                fits = (fit or assessor.fit)(batch, starts)
+                earlier = fits or assessor.first_starts(batch)
+                fits = (fit or assessor.fit)(batch, earlier)
             assert fits is not None
             seconds = compilations.clock() - started
             stale = policy.fallback == "last_estimate"
@@ -157,7 +158,7 @@ class Loop:
                 "evaluations": (fits.evaluations * due).astype(np.int32),
                 "retried": fits.retried & due,
             }
-            yield Assessed(batch, starts, fits, seconds, record)
+            yield Assessed(batch, earlier, fits, seconds, record)
 
     def _horizon(self, step: int) -> int:
         assert self.assessor is not None

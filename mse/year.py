@@ -141,7 +141,7 @@ def assessed_year(
         model: Model, world: World, recent: Recent, x: Vector, usable: Bool[Array, ""]
     ) -> tuple[World, Recent, Record]:
         stock = stock_of(model)
-        fitted = model.evaluate(Layout(model.parameters).unpack(x), model.prepare(), True)
+        fitted = model.evaluate(Layout(model.parameters).unpack(x), model.prepare())
         outlook = estimated_outlook(
             stock, fitted.values, fitted.history, recent[1:], nature.averaging
         )

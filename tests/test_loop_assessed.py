@@ -66,7 +66,7 @@ def test_an_assessment_in_the_loop_equals_a_fit_to_that_year_s_data(loop):
     for i in range(2):
         one = year.batch.take([i])
         alone = fit(small_model(last_year=last_year, data=cut(member(one.data, 0), last_year)))
-        inside = member(inspect(one, year.fits.x[i][None], True).point, 0)
+        inside = member(inspect(one, year.fits.x[i][None], False).point, 0)
         assert alone.converged and year.fits.status[i] == Status.CONVERGED
         assert inside.objective == pytest.approx(alone.objective, abs=1e-6)
         ssb = inside.quantities["ssb"][: last_year - 2005]
@@ -164,13 +164,12 @@ def test_a_stock_that_collapses_under_assessment_gives_finite_results(loop):
     assert all(np.isfinite(found[name]).all() for name in ("ssb", "f", "catch", "advice"))
 
 
-def test_the_stages_export_for_cuda(loop, x64, monkeypatch):
+def test_the_stages_export_for_cuda(loop, x64):
     worlds, _ = loop.begin(SEED, BATCH)
     year, root = next(loop.assessed_years(worlds)), np.eye(len(loop.assessor.start))
     fitting = year.batch, year.fits.x, year.fits.memory, root, True, 1e-4, 100
     recent, usable = np.ones((4, LAG)), np.ones(4, bool)
     managing = loop.nature, loop.policy, worlds, 0, recent, year.batch, year.fits.x, usable
-    monkeypatch.setattr("operating_models.programs.runs_in_turn", lambda: False)
     for stage, arguments in ((descend, fitting), (assessed_year, managing)):
         assert exported(stage, arguments).platforms == ("cuda",)
 
