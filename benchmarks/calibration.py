@@ -20,8 +20,8 @@ import xarray as xr
 from estimators.formats.load import read_source
 from estimators.model import Model
 from experiments.devices import cache_folder, configure
+from experiments.plan import Plan
 from experiments.results import Results
-from experiments.runner import Plan
 from experiments.scenarios import TruthOptions
 from experiments.simtest import Estimation, simtest
 from experiments.trial_checks import trial_checks

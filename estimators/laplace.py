@@ -14,9 +14,10 @@ from estimators.fitting import Fit, flat_directions
 from estimators.layout import Layout
 from estimators.marginal import Marginal, Optimum, minimise_marginals, random_effects
 from estimators.model import Model
-from estimators.refit import PILOTS, Estimates, FitOptions
+from estimators.refit import Estimates, FitOptions
 from estimators.status import Status
 from estimators.surface import Point, Vectors, inspect, pack
+from estimators.whitening import PILOTS
 from operating_models.arrays import Array, concatenate, member
 from operating_models.errors import InputError
 from operating_models.programs import Program

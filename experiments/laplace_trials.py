@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.batch import Batch
 from estimators.laplace import LaplaceRefitter
-from estimators.refit import PILOTS
+from estimators.whitening import PILOTS
 from experiments.trials import Trials
 
 

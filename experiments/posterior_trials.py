@@ -13,6 +13,7 @@ from estimators.sampling.calibration import rank
 from estimators.sampling.posterior import COLLAPSED_SIGMA_R
 from estimators.simulator import Simulated, Simulator
 from estimators.status import Status
+from estimators.whitening import suits_from_catch
 from experiments.jobs import Chunk, Job
 from experiments.trials import Trials, model_axes
 from operating_models.arrays import Array, member
@@ -38,13 +39,18 @@ class PosteriorTrials(Job):
     options: SamplerOptions
     from_fits: bool = False
     fits: Trials | None = None
+    from_catch: bool = True
 
     def prepared(self, seed: int, batch_size: int) -> "PosteriorTrials":
-        if self.simulator.starts_at_truth and not self.from_fits:
-            return self
-        start = "initial" if self.from_fits else "truth"
-        fits = Trials(self.simulator, FitOptions(standard_errors=False), start)
-        return dataclasses.replace(self, fits=fits.prepared(seed, batch_size))
+        simulator = self.simulator
+        if simulator.starts_at_truth and not self.from_fits:
+            pilot = simulator.batch(simulator(seed, np.arange(batch_size)))
+            return dataclasses.replace(self, from_catch=suits_from_catch(pilot))
+        options = FitOptions(standard_errors=False)
+        fits = Trials(simulator, options, "initial" if self.from_fits else "truth")
+        fits = fits.prepared(seed, batch_size)
+        assert fits.refitter is not None
+        return dataclasses.replace(self, fits=fits, from_catch=fits.refitter.from_catch)
 
     def run(self, seed: int, replicates: Int[Array, " replicate"]) -> Chunk:
         started = compilations.clock()
@@ -52,9 +58,8 @@ class PosteriorTrials(Job):
         drawn = compilations.clock()
         # A short last batch is filled with repeats, which need not be sampled twice.
         numbers, first, places = np.unique(replicates, return_index=True, return_inverse=True)
-        posteriors = sample_batch(
-            self._near_modes(simulated).take(first), self.options, seed, numbers
-        )
+        batch = self._near_modes(simulated).take(first)
+        posteriors = sample_batch(batch, self.options, seed, numbers, from_catch=self.from_catch)
         rows = [
             _summary(x, member(simulated.true, i)) for i, x in zip(first, posteriors, strict=True)
         ]
@@ -112,4 +117,9 @@ def _summary(posterior: Posterior, true: dict[str, Array]) -> dict[str, Array]:
             row[f"{group}/{name}"] = quantile
         if name in true:
             row[f"rank/{name}"] = rank(draws, true[name])
+    # A q that is set to its best value in each draw lacks its own share of the uncertainty.
+    for survey in posterior.model.stock.surveys:
+        if survey.catchability != "parameter":
+            row |= {f"{group}/{survey.name}.q": np.nan for group in ("se", "lower", "upper")}
+            row.pop(f"rank/{survey.name}.q", None)
     return row

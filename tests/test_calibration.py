@@ -9,8 +9,8 @@ from estimators.formats.load import read_source
 from estimators.sampling import calibration
 from estimators.sampling.prior_draws import prior_draws, undrawn
 from experiments import truth_draws
+from experiments.plan import Plan
 from experiments.report.build import render
-from experiments.runner import Plan
 from experiments.scenarios import TruthOptions
 from experiments.simtest import Estimation, simtest
 from operating_models.errors import InputError

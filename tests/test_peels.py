@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import numpy as np
 import pytest
 
@@ -84,6 +85,10 @@ def evaluated(model, values, horizon):
 def test_a_peel_has_the_objective_of_the_shortened_files(shared, tmp_path, data, control):
     """At any values, so the optimum is the same too."""
     model, cut = both(shared, tmp_path, data, control, 4)
+    if "herring" in data:
+        # A peel's mean weight keeps the full file's row for the year after the last.
+        kept = model.stock.biology.other_weights
+        cut = eqx.tree_at(lambda x: x.stock.biology.other_weights, cut, kept)
     rng, long, short = np.random.default_rng(0), {}, {}
     for p in model.parameters:
         long[p.name] = p.value + 0.05 * p.estimated * rng.normal(size=p.value.shape)

@@ -158,6 +158,7 @@ def test_results_open_in_arviz_and_give_their_draws_back(tmp_path):
     "wrong",
     [
         {"draws": 3},
+        {"draws": 10**9},
         {"chains": 0},
         {"warmup": -1},
         {"method": "gibbs"},
@@ -179,7 +180,7 @@ def test_a_batch_of_chains_lowers_for_a_gpu_with_no_host_callback(x64):
     vectors, count = np.zeros((2, 3, size)), np.ones((), int)
     shared = Coordinates(vectors[:, 0], np.zeros((2, size, size)), vectors[:, 0], np.arange(2))
     chains = Chain(vectors, vectors[..., 0], vectors, np.zeros((2, 3, 5)), np.zeros((2, 3), int))
-    plan = Plan(np.uint32(0), count, count, count, np.True_, np.array(0.8))
+    plan = Plan(np.uint32(0), count, count, count, np.True_, np.array(0.8), np.True_)
     leaves, tree = jax.tree.flatten((batch, shared, chains, plan))
     flat = jax.jit(lambda *x: jax.tree.leaves(advance(*jax.tree.unflatten(tree, x))))
     text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

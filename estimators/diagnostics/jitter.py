@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy import special
 
 from estimators.diagnostics.members import OPTIONS, copies, in_groups
+from estimators.diagnostics.verdicts import is_logarithm
 from estimators.fitting import Fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
@@ -32,7 +33,7 @@ def jitter(fit: Fit, count: int, seed: int = 0, sd: float = 0.3) -> Estimates:
 
 def _scattered(p: Parameter, noise: Float[Array, "member ..."]) -> Float[Array, "member ..."]:
     width = p.upper - p.lower
-    if p.value.shape or "log_" in p.name or not all(p.bounded):
+    if p.value.shape or is_logarithm(p.name) or not all(p.bounded):
         margin = _INSET * (min(width, 1.0))
         moved = np.clip(p.value + noise, p.lower + margin, p.upper - margin)
     else:

@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from estimators.batch import Batch
 from estimators.fitting import Fit
-from estimators.refit import PILOTS, Estimates, FitOptions, Refitter
+from estimators.refit import Estimates, FitOptions, Refitter
+from estimators.whitening import PILOTS
 from operating_models.arrays import concatenate, member
 
 _Result = TypeVar("_Result")

@@ -10,12 +10,14 @@ from estimators import newton
 from estimators.batch import Batch
 from estimators.curvature import inverse_root, rough_curvature
 from estimators.diagnostics.members import OPTIONS, copies, in_groups
+from estimators.diagnostics.verdicts import is_logarithm
 from estimators.fitting import Fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
 from estimators.refit import Estimates, minimise_batch
 from estimators.status import Status
 from estimators.surface import inspect, locate, pack
+from estimators.whitening import suits_from_catch
 from operating_models.arrays import Array
 from operating_models.errors import InputError, suggestion
 
@@ -71,9 +73,9 @@ def profile(fit: Fit, name: str, grid: Grid | None = None) -> Profile:
     values.reshape(len(grid), -1)[:, place] = grid
     batch = copies(fit, len(grid)).starting_at({p.name: values})
     moving = np.array(Layout(fit.model.parameters).labels) != name
-    # Measured from the catch, a ln F would move with the stock even when held.
-    from_catch = not p.name.endswith(".log_f")
     centre = batch.take([np.abs(grid - p.value.flat[place]).argmin()])
+    # Measured from the catch, a ln F would move with the stock even when held.
+    from_catch = not p.name.endswith(".log_f") and suits_from_catch(centre)
     hessian = rough_curvature(centre, locate(centre, from_catch)[0], from_catch).hessian
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)
     root[block] = inverse_root(np.nan_to_num(hessian[block], posinf=0, neginf=0))
@@ -101,7 +103,7 @@ def check_grid(p: Parameter, name: str, grid: Grid) -> None:
 
 def _default_grid(p: Parameter, place: int, se: float) -> Grid:
     value = p.value.flat[place]
-    scale = 1.0 if p.value.shape or "log_" in p.name else abs(value) or 1.0
+    scale = 1.0 if p.value.shape or is_logarithm(p.name) else abs(value) or 1.0
     # On a bound the standard error is 0, and with no information there is none.
     reach = min(_REACH * se, 2 * scale) if se > 1e-4 * scale else scale / 2
     low, high = value - reach, value + reach

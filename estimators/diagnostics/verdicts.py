@@ -19,10 +19,14 @@ CONFOUNDING = 0.5**0.5
 _ON_BOUND = 1e-3
 
 
+def is_logarithm(name: str) -> bool:
+    return name.rpartition(".")[2].startswith("log_")
+
+
 @dataclass(frozen=True)
 class Facts:
     """What a verdict needs to know of an estimated parameter. The prior's mean and SD are NaN
-    unless it says more than the bounds do."""
+    unless it says more than the bounds do. `size` is 0 for a single value."""
 
     name: str
     size: int
@@ -43,7 +47,7 @@ class Facts:
 
     def scale(self, value: Array) -> Array:
         """What errors are relative to: 1 on a log scale, else the value up to half the range."""
-        if self.size or "log_" in self.name:
+        if self.size or is_logarithm(self.name):
             return np.ones_like(value)
         usual = np.ones_like(value) if self.lower < 0 else np.abs(value).clip(1e-12)
         return np.minimum(usual, (self.upper - self.lower) / 2)

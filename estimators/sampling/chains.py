@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from estimators.batch import Batch
-from estimators.sampling.density import slopes
+from estimators.sampling.density import Target, slopes
 from estimators.sampling.frame import Frame, frame_at_mode, rescaling
 from estimators.sampling.kernel import STRETCH, Chain, Coordinates, Draw, Plan, advance
 from estimators.sampling.options import SamplerOptions
@@ -36,17 +35,17 @@ class Chains:
 
     def __init__(
         self,
-        batch: Batch,
+        target: Target,
         options: SamplerOptions,
         seed: int,
         replicates: Int[Array, " member"],
         together: int,
         mapper: Mapper = map,
     ) -> None:
-        self.batch, self.options, self.seed, self.replicates = batch, options, seed, replicates
+        self.target, self.options, self.seed, self.replicates = target, options, seed, replicates
         self._groups = np.arange(options.chains).reshape(-1, together)
         self._mapper, self._drawn = mapper, 0
-        self.frame: Frame = frame_at_mode(batch)
+        self.frame: Frame = frame_at_mode(target)
         self.state = self._dispersed()
 
     @property
@@ -62,7 +61,7 @@ class Chains:
                 continue
             draws = self.run(count, tune=True)
             if refined and 0 < window < len(ends) - 1:
-                shape = (self.batch.size, -1, z.shape[-1])
+                shape = (len(z), -1, z.shape[-1])
                 z = np.concatenate([z, draws.z.reshape(shape)], axis=1)
                 gradient = np.concatenate([gradient, draws.gradient.reshape(shape)], axis=1)
                 scale = rescaling(z, gradient, self.frame.held)
@@ -76,7 +75,8 @@ class Chains:
         self._restart_tuning()
 
     def run(self, count: int, tune: bool = False) -> Draw:
-        frame, options = self.frame, self.options
+        frame, options, (batch, from_catch) = self.frame, self.options, self.target
+        seed = np.uint32(self.seed)
         shared = Coordinates(
             frame.centre, frame.root, frame.held * 1.0, np.asarray(self.replicates, np.uint32)
         )
@@ -88,8 +88,8 @@ class Chains:
             for done in range(0, count, STRETCH):
                 length = min(STRETCH, count - done)
                 first = self._drawn + done
-                plan = Plan(np.uint32(self.seed), first, length, thin, tune, options.acceptance)
-                state, draws = _advance(self.batch, shared, state, plan, **structure)
+                plan = Plan(seed, first, length, thin, tune, options.acceptance, from_catch)
+                state, draws = _advance(batch, shared, state, plan, **structure)
                 kept.append(member(draws, np.s_[:, :, :length]))
             return state, _joined(kept, axis=2)
 
@@ -103,7 +103,7 @@ class Chains:
         generators = [np.random.default_rng([self.seed, int(x)]) for x in self.replicates]
         normal = np.stack([generator.normal(size=(chains, size)) for generator in generators])
         z = normal[:, :, None] * _REACHES[:, None]
-        height, gradient = slopes(self.batch, frame.vectors(z.reshape(members, -1, size)))
+        height, gradient = slopes(self.target, frame.vectors(z.reshape(members, -1, size)))
         height = height.reshape(z.shape[:3])
         with np.errstate(invalid="ignore"):
             gradient = (gradient @ frame.root).reshape(z.shape)

@@ -1,5 +1,7 @@
 """A model's log posterior density over one unbounded vector."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -18,49 +20,58 @@ _LANES = 32
 _DESCRIBED = 8 * _LANES
 
 
+class Target(NamedTuple):
+    """A batch's posteriors, and whether their vectors measure F from the catch."""
+
+    batch: Batch
+    from_catch: Scalar
+
+
 class Density(Surface):
     """The Jacobian of the bounds is included, so each prior is on its parameter's own scale."""
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model, np.True_, "logistic")
+    def __init__(self, model: Model, from_catch: Scalar) -> None:
+        super().__init__(model, from_catch, "logistic")
 
     def __call__(self, x: Vector) -> Scalar:
         return self.layout.log_jacobian(x) - self.objective(x)
 
 
 @program()
-def starts(batch: Batch) -> Vectors:
+def starts(target: Target) -> Vectors:
     """The members' own values as vectors."""
-    return batch.map(lambda model: Density(model).locate(model.values))
+    return target.batch.map(lambda model: Density(model, target.from_catch).locate(model.values))
 
 
 @program(hot=True)
-def _slopes(batch: Batch, x: Points) -> tuple[Float[Array, "member point"], Points]:
-    return batch.map(lambda model, x: jax.vmap(jax.value_and_grad(Density(model)))(x), x)
+def _slopes(target: Target, x: Points) -> tuple[Float[Array, "member point"], Points]:
+    return target.batch.map(
+        lambda model, x: jax.vmap(jax.value_and_grad(Density(model, target.from_catch)))(x), x
+    )
 
 
 @program()
-def _describe(batch: Batch, x: Points) -> Point:
+def _describe(target: Target, x: Points) -> Point:
     def one(model: Model, x: Vectors) -> Point:
-        density = Density(model)
+        density = Density(model, target.from_catch)
         return jax.lax.map(lambda x: density.point(density.evaluate(x)), x, batch_size=_LANES)
 
-    return batch.map(one, x)
+    return target.batch.map(one, x)
 
 
-def slopes(batch: Batch, x: Points) -> tuple[Float[Array, "member point"], Points]:
+def slopes(target: Target, x: Points) -> tuple[Float[Array, "member point"], Points]:
     """The log density and its gradient at any number of points."""
-    return _in_groups(_slopes, batch, x, _LANES)
+    return _in_groups(_slopes, target, x, _LANES)
 
 
-def describe(batch: Batch, x: Points) -> Point:
+def describe(target: Target, x: Points) -> Point:
     """Plain values, series and reference points at any number of points."""
-    return _in_groups(_describe, batch, x, _DESCRIBED)
+    return _in_groups(_describe, target, x, _DESCRIBED)
 
 
-def _in_groups(compiled: Program, batch: Batch, x: Points, size: int) -> Array:
+def _in_groups(compiled: Program, target: Target, x: Points, size: int) -> Array:
     """A fixed number of points at a time, which bounds memory and compiles once."""
     count = x.shape[1]
     groups = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
-    parts = [compiled(batch, x[:, group]) for group in groups]
+    parts = [compiled(target, x[:, group]) for group in groups]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :count], *parts)

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     thin: Int[Array, ""]
     tune: Scalar
     target_acceptance: Scalar
+    from_catch: Scalar
 
 
 class Draw(NamedTuple):
@@ -77,7 +78,7 @@ def advance(
     """`chains` has leading axes of member and chain. The draws have a third, of `STRETCH`."""
 
     def of_member(model: Model, shared: Coordinates, chains: Chain) -> tuple[Chain, Draw]:
-        density = Density(model)
+        density = Density(model, plan.from_catch)
         key = purpose_key(replicate_key(plan.seed, shared.replicate), "chains")
 
         def log_density(z: Vector) -> Scalar:

@@ -8,6 +8,8 @@ from operating_models.errors import InputError, suggestion
 METHODS = ("nuts", "metropolis")
 # Split R-hat needs two halves of a chain, each long enough to have an autocorrelation.
 FEWEST_DRAWS = 10
+# Over all chains. Each draw is held in memory with all its series.
+MOST_DRAWS = 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,10 @@ class SamplerOptions:
         for name, limit in least.items():
             if (value := getattr(self, name)) is not None and value < limit:
                 raise InputError(f"{name} must be at least {limit}, not {value}")
+        if self.chains * max(self.draws, self.warmup) > MOST_DRAWS:
+            raise InputError(f"the chains can hold {MOST_DRAWS:,} draws in all: thin them instead")
+        if (self.thin or 1) > MOST_DRAWS:
+            raise InputError(f"thin must be at most {MOST_DRAWS:,}, not {self.thin}")
         if self.max_depth > 20:
             raise InputError(f"max_depth must be at most 20, not {self.max_depth}")
         if not 0 < self.acceptance < 1:

@@ -19,8 +19,9 @@ from estimators.layout import Layout, Matrix
 from estimators.model import Model
 from estimators.sampling.chains import Chains, Mapper
 from estimators.sampling.convergence import Convergence, Draws, convergence
-from estimators.sampling.density import describe
+from estimators.sampling.density import Target, describe
 from estimators.sampling.options import SamplerOptions
+from estimators.whitening import suits_from_catch
 from operating_models.arrays import Array, member
 from operating_models.errors import InputError
 from operating_models.recruitment import SPREAD_PARAMETERS
@@ -126,6 +127,8 @@ def sample(
     if not 0 <= seed < 2**32:
         raise InputError(f"the seed must be from 0 to {2**32 - 1}, not {seed}")
     found = source if isinstance(source, Fit) else fit(source)
+    if not found.n_parameters:
+        raise InputError("the model estimates no parameter, so there is nothing to sample")
     if not np.isfinite(found.objective):
         raise InputError("the objective is not finite at the fit, so there is nothing to sample")
     start = dict(found.values)
@@ -133,7 +136,8 @@ def sample(
         start = {name: x for name, x in start.items() if name not in SPREAD_PARAMETERS}
     one = Batch.of(found.model, values=_starts(found.model.starting_at(start)))
     with threadpool_limits(1), ThreadPoolExecutor(min(chains, _cores())) as pool:
-        return next(_sample_group(one, settings, seed, np.zeros(1, int), pool.map))
+        target = Target(one, suits_from_catch(one))
+        return next(_sample_group(target, settings, seed, np.zeros(1, int), pool.map))
 
 
 def sample_batch(
@@ -142,19 +146,23 @@ def sample_batch(
     seed: int,
     replicates: Int[Array, " member"] | None = None,
     at_once: int | None = None,
+    from_catch: bool | None = None,
 ) -> Iterator[Posterior]:
     """Each member's posterior in turn. Members must start near their modes.
 
     `replicates` numbers the members' random streams. The chains of `at_once` members run as one
-    batch, and only their draws are in memory.
+    batch, and only their draws are in memory. By default the first member decides whether F is
+    measured `from_catch`, which changes the speed but not the posterior.
     """
     numbers = np.arange(batch.size) if replicates is None else np.asarray(replicates)
+    from_catch = suits_from_catch(batch) if from_catch is None else from_catch
     if at_once is None:
         fitting = _MEMORY // bytes_per_posterior(batch.model, options)
         at_once = 1 if _on_cpu() else int(np.clip(fitting, 1, batch.size))
     for first in range(0, batch.size, at_once):
         group = np.arange(first, first + at_once).clip(max=batch.size - 1)
-        posteriors = _sample_group(batch.take(group), options, seed, numbers[group], map)
+        target = Target(batch.take(group), from_catch)
+        posteriors = _sample_group(target, options, seed, numbers[group], map)
         for _ in range(min(at_once, batch.size - first)):
             yield next(posteriors)
 
@@ -166,14 +174,15 @@ def bytes_per_posterior(model: Model, options: SamplerOptions) -> int:
 
 
 def _sample_group(
-    batch: Batch, options: SamplerOptions, seed: int, replicates: Array, mapper: Mapper
+    target: Target, options: SamplerOptions, seed: int, replicates: Array, mapper: Mapper
 ) -> Iterator[Posterior]:
-    # On a CPU, chains that share a call gain little and all wait for the deepest tree.
+    batch = target.batch
+    # On a CPU, a chain on its own is as fast as one of many, and waits for no deeper tree.
     together = 1 if _on_cpu() and batch.size == 1 else options.chains
-    chains = Chains(batch, options, seed, replicates, together, mapper)
+    chains = Chains(target, options, seed, replicates, together, mapper)
     chains.warm_up()
     draws = chains.run(options.draws)
-    by_chain = mapper(lambda z: describe(batch, chains.frame.vectors(z)), draws.z.swapaxes(0, 1))
+    by_chain = mapper(lambda z: describe(target, chains.frame.vectors(z)), draws.z.swapaxes(0, 1))
     points = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *by_chain)
     stats = {
         "lp": draws.lp,
