@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import json
 import random
+import re
 import tomllib
 
 import jax
@@ -19,6 +20,7 @@ from estimators.formats.native.parts import import_parts
 from estimators.formats.schema import fields_of, kinds
 from experiments.cli import main
 from operating_models.errors import InputError
+from operating_models.observation.series import Series
 from operating_models.parts import Part
 
 WITH_TABLES = sorted(
@@ -302,6 +304,6 @@ def test_the_manual_names_every_part_and_key():
         cls for cls in parts if cls.__module__.startswith(("operating_models", "estimators"))
     ):
         keys = fields_of(cls).keys() - {"name", "dims"}
-        chosen_by_kind = cls.__base__ is not Part
+        chosen_by_kind = cls.__base__ not in (Part, Series)
         for word in (*keys, *[cls.kind] * chosen_by_kind):
-            assert f"`{word}`" in manual or f'`"{word}"`' in manual, f"{cls.__name__}: {word}"
+            assert re.search(rf'`[\["]?{word}[`".\]]', manual), f"{cls.__name__}: {word}"

@@ -107,13 +107,15 @@ def _read_admb(path: Path, control: Path | None) -> Source:
     """A data file of iSCAM or HAM, or the short file that names one and its control file."""
     if path.suffix.lower() in (".ctl", ".csv", ".par", ".pin"):
         raise InputError(f"this is not the file that a model starts from. Give {_FORMS}", path)
-    start = words(path)[:4]
+    start = words(path)
     if not start:
         raise InputError("the file is empty", path)
     # ham.dat has a debug flag before its names.
     flagged = len(start) > 1 and _is_number(start[0][0]) and len(start[0][0]) == 1
     names = start[1:] if flagged and not _is_number(start[1][0]) else start
-    if not _is_number(names[0][0]):
+    # A long file that starts with a mistyped number is still a data file.
+    is_data = _is_number(names[0][0]) or (len(start) > 20 and start[0][0][:2].isdigit())
+    if not is_data:
         if len(names) < 2:
             raise InputError("it should name a data file and a control file", path, names[0][1])
         data_file = named_file(path, *names[0], "data file")

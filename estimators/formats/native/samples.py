@@ -162,7 +162,7 @@ def with_gears(
         table = {"selectivity": "logistic"} | reader.under_defaults(own, *groups)
         gears.append(_gear(reader, name, table, place / "gears" / name))
         if name not in fished and name not in (gear for _, _, gear in wanted):
-            hint = suggestion(name, [x.name for x in (*fleets, *surveys, *samples)])
+            hint = suggestion(name, [*fished, *(user for _, user, _ in wanted)])
             reader.notes.append(f"No fleet, survey or sample uses the gear '{name}'. {hint}")
     return tuple(gears), tuple(settled)
 

@@ -136,7 +136,7 @@ def _series(
         rows = np.flatnonzero(owners == name)
         keys, slot = np.unique(slots[rows], return_inverse=True)
         seen: dict[tuple[int, int], int] = {}
-        for row, cell in zip(rows, zip(members[rows], slot, strict=True), strict=True):
+        for row, cell in zip(rows.tolist(), zip(members[rows], slot, strict=True), strict=True):
             if (first := seen.setdefault(cell, row)) != row:
                 whose = "" if replicates is None else f" of replicate {replicates[row]}"
                 cause = f"'{name}' is given twice for {years[row]}{whose}"
