@@ -69,6 +69,9 @@ class Batch(eqx.Module):
         shared = eqx.tree_at(lambda model: model.data, model, self.model.data)
         return Batch(shared, model.data, self.values, self.horizon)
 
+    def with_early_catch_sd(self) -> "Batch":
+        return Batch(self.model, self.relaxed().data, self.values, self.horizon)
+
     def map(
         self, function: Callable[..., _Result], *batched: Any, over: Callable = jax.vmap
     ) -> _Result:

@@ -49,7 +49,7 @@ class Layout:
 
     @property
     def steady(self) -> Moving:
-        """All but what sets the recruitment SD, which collapses if it is freed far from the mode."""
+        """All but what sets the recruitment SD, which collapses if freed far from the mode."""
         return ~np.isin(self.owners, SPREAD_PARAMETERS)
 
     @property

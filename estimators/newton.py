@@ -11,7 +11,6 @@ from estimators.layout import Layout, Vector
 from estimators.status import Status
 from estimators.surface import inspect, pack
 from operating_models.arrays import Array
-from operating_models.recruitment import SPREAD_PARAMETERS
 
 MAX_STEPS = 400
 # A fit has converged when no slope is steeper than this, though it goes on while it gains.
@@ -75,8 +74,7 @@ def descend_in_phases(one: Batch, phases: bool = True, max_steps: int = MAX_STEP
     x = pack(one)[0]
     if phases:
         layout = Layout(one.model.parameters)
-        # Freed while the deviations are held small, their SD would collapse towards 0.
-        steady, order = ~np.isin(layout.owners, SPREAD_PARAMETERS), np.unique(layout.phases)
+        steady, order = layout.steady, np.unique(layout.phases)
         early = order[:-1] if len(order) > 1 else order
         stages = [(one.relaxed(), steady & (layout.phases <= phase)) for phase in early]
         for stage, moving in [*stages, (one, steady)]:

@@ -17,11 +17,13 @@ from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
 from estimators.surface import Point, Surface, Vectors, inspect
-from estimators.whitening import PILOTS, coordinates, whitening
+from estimators.whitening import PILOTS, coordinates, early_whitenings
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
 
+# Both in standard errors.
 _CLOSE = 0.1
+_STRAY = 10
 
 
 class Estimates(eqx.Module):
@@ -117,11 +119,8 @@ class Refitter:
     def __init__(self, pilot: Batch, options: FitOptions, distant: bool = False) -> None:
         self.options = options
         self.from_catch, self.root = coordinates(pilot)
-        stages = (pilot.relaxed(), pilot) if distant else ()
-        self._early_roots = [
-            whitening(stage, False, moving=Layout(pilot.model.parameters).steady)
-            for stage in stages
-        ]
+        self._early_roots = early_whitenings(pilot) if distant else []
+        self._typical = locate(pilot.take([0]), self.from_catch)[0]
 
     @staticmethod
     def from_afar(batch: Batch, options: FitOptions) -> tuple["Refitter", dict[str, Array]]:
@@ -137,17 +136,19 @@ class Refitter:
     def __call__(self, batch: Batch) -> Estimates:
         options, near = self.options, batch
         # Measuring F from the catch goes astray from afar, so come close in plain terms.
-        for relaxed, root in zip((True, False), self._early_roots, strict=False):
-            early, _ = self._minimise(near.relaxed() if relaxed else near, root, False, _CLOSE)
+        for root in self._early_roots:
+            early, _ = self._minimise(near.with_early_catch_sd(), root, False, _CLOSE)
             near = batch.starting_at(early.values)
         estimates, x = jax.tree.map(
             np.array, self._minimise(near, self.root, self.from_catch, options.tolerance)
         )
         if options.retry:
-            for i in np.flatnonzero(~estimates.converged):
-                again = self._retry(batch.take([i]), x[i])
-                for whole, part in zip(*map(jax.tree.leaves, ((estimates, x), again)), strict=True):
-                    whole[i] = part[0]
+            for i in np.flatnonzero(~estimates.converged | self._strayed(batch.model, x)):
+                had_converged = estimates.converged[i]
+                again = self._retry(batch.take([i]), None if had_converged else x[i])
+                is_better = again[0].converged[0] and again[0].objective[0] < estimates.objective[i]
+                if is_better or not had_converged:
+                    _put((estimates, x), i, again)
         if not options.standard_errors:
             return estimates
         errors = self._standard_errors(batch, x, estimates.quantities["fmsy"])
@@ -159,10 +160,20 @@ class Refitter:
         limit, optimiser = self.options.max_steps, self.options.optimiser
         return minimise_batch(batch, root, from_catch, tolerance, limit, optimiser=optimiser)
 
-    def _retry(self, one: Batch, stopped: Vector) -> tuple[Estimates, Vectors]:
+    def _strayed(self, model: Model, x: Vectors) -> Bool[Array, " member"]:
+        """Members that came from afar and ended so unlike the pilot that it may be a local mode."""
+        if not self._early_roots:
+            return np.zeros(len(x), bool)
+        layout = Layout(model.parameters)
+        leading = [model.parameter(name).axis is None for name in layout.owners]
+        distances = np.abs(layout.folded(x) - self._typical) / np.linalg.norm(self.root, axis=1)
+        return (distances[:, leading] > _STRAY).any(axis=1)
+
+    def _retry(self, one: Batch, stopped: Vector | None) -> tuple[Estimates, Vectors]:
         """Newton's method from where the member stopped; failing that, in phases from its start."""
-        descent, from_catch = newton.descend(one, stopped, self.from_catch), self.from_catch
-        if descent.status != Status.CONVERGED:
+        from_catch = self.from_catch
+        descent = None if stopped is None else newton.descend(one, stopped, from_catch)
+        if descent is None or descent.status != Status.CONVERGED:
             descent, from_catch = newton.descend_in_phases(one), False
         found = inspect(one, descent.x[None], from_catch)
         x = found.from_catch if self.from_catch else descent.x[None]
@@ -177,3 +188,8 @@ class Refitter:
             groups, lambda i: (batch.take(i), x[i], fmsy[i], self.root, self.from_catch)
         )
         return member(found.se, slice(batch.size))
+
+
+def _put(whole: Any, i: int, one: Any) -> None:
+    for table, row in zip(jax.tree.leaves(whole), jax.tree.leaves(one), strict=True):
+        table[i] = row[0]

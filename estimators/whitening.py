@@ -27,6 +27,18 @@ def whitening(
     return root
 
 
+def early_whitenings(pilot: Batch) -> list[Matrix]:
+    """For the stages that bring a distant start close, with F in plain terms and a loose catch.
+
+    The first moves only the stock's scale, F and recruits. Selectivity that is freed before the
+    year classes are in place can run off to where it has no gradient.
+    """
+    layout = Layout(pilot.model.parameters)
+    cohorts = np.isin(layout.owners, ("recruitment_deviations", "initial_deviations"))
+    first = layout.steady & (cohorts | (layout.phases == layout.phases.min()))
+    return [whitening(pilot.with_early_catch_sd(), False, x) for x in (first, layout.steady)]
+
+
 def coordinates(pilot: Batch) -> tuple[bool, Matrix]:
     """Whether to measure F from the catch, and the whitening that goes with that choice.
 
