@@ -54,6 +54,13 @@ def fit_results(fit: Fit, source: Source | None = None, checks: Checks | None = 
     return results
 
 
+def summarise_fit(fit: Fit, **diagnostics: Any) -> Results:
+    """The results that `shoal fit` writes. Keywords are its options, such as `retro=5`."""
+    checks = Checks(**diagnostics)
+    checks.check(fit.model)
+    return fit_results(fit, None, checks)
+
+
 def fit_warnings(fit: Fit) -> list[str]:
     warnings = []
     if not fit.converged:

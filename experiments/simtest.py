@@ -3,12 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from estimators.formats.load import Source
+from estimators.formats.load import Source, read_source
 from estimators.formats.native import model_files
 from estimators.formats.schema import Within
 from estimators.laplace import with_free_spread
@@ -67,11 +68,11 @@ class Estimation:
         return (Trials if self.method == "mode" else LaplaceTrials)(simulator, options, self.start)
 
 
-def simtest(
-    model: Model | Source,
+def run_simtest(
+    model: Model | Source | Path | str,
     plan: Plan | None = None,
     *,
-    estimator: Model | None = None,
+    estimator: Model | Path | str | None = None,
     truth: TruthOptions | None = None,
     true_values: Mapping[str, float] | None = None,
     estimation: Estimation | None = None,
@@ -81,6 +82,10 @@ def simtest(
 
     `true_values` change the truth alone. `export` writes the data sets into the plan's folder.
     """
+    if isinstance(model, Path | str):
+        model = read_source(model)
+    if isinstance(estimator, Path | str):
+        estimator = read_source(estimator).model
     source = model if isinstance(model, Source) else Source(model)
     plan = plan or Plan()
     choices = estimator or source.model, truth or TruthOptions(), estimation or Estimation()
@@ -129,6 +134,9 @@ def experiment(
     return Experiment(
         "simtest", jobs, summarise, inputs, header, warnings, compiled_before
     ), simulator
+
+
+simtest = run_simtest
 
 
 def estimated_names(model: Model) -> list[str]:

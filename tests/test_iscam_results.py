@@ -11,7 +11,7 @@ from estimators.formats.load import read_model
 from experiments.fit_results import fit_warnings
 from experiments.plan import Plan
 from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, simtest
+from experiments.simtest import Estimation, run_simtest
 
 HAKE = "bicubic coefficients spline annual-spline ricker unfished-start q-random-walk pooled-ages"
 OTHERS = [
@@ -71,7 +71,7 @@ def test_a_fit_equals_the_original_programs(shared, case):
 )
 def test_trials_of_real_assessments_converge(shared, case, replicates, least):
     model = model_of(shared, case)
-    results = simtest(
+    results = run_simtest(
         model, Plan(replicates=replicates), estimation=Estimation(standard_errors=False)
     )
     assert results.summary["converged"] >= least
@@ -79,6 +79,6 @@ def test_trials_of_real_assessments_converge(shared, case, replicates, least):
     assert results.arrays["max_gradient"].values[good].max() < 1e-3
     if case.endswith("logistic"):
         exact = TruthOptions(recruits="fitted", observation_error=0)
-        arrays = simtest(model, Plan(replicates=1), truth=exact).arrays
+        arrays = run_simtest(model, Plan(replicates=1), truth=exact).arrays
         assert arrays["status"].item() == 0
         np.testing.assert_allclose(arrays["estimate/ssb"], arrays["truth/ssb"], rtol=0.01)

@@ -7,10 +7,10 @@ def demo(*, running: Running = Running(), output: Output = Output()) -> None:
     output.begin(resumable=True)
     from experiments.demo import demo_model
     from experiments.plan import Plan
-    from experiments.simtest import simtest
+    from experiments.simtest import run_simtest
 
     plan = Plan(**{"replicates": 500} | running.choices(output))
     print("Fitting a synthetic stock, then simulating and refitting it. The first run compiles.")
-    results = simtest(demo_model(), plan)
+    results = run_simtest(demo_model(), plan)
     show_bias(results)
     output.announce(results)

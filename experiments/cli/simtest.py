@@ -68,10 +68,9 @@ def simtest(
         Also write the simulated data sets under simulated/, to fit with another program.
     """
     output.begin(resumable=True)
-    from estimators.formats.load import read_source
     from experiments.plan import Plan
     from experiments.scenarios import TruthOptions
-    from experiments.simtest import Estimation, simtest
+    from experiments.simtest import Estimation, run_simtest
 
     plan = Plan(**({} if error else {"replicates": 1}) | running.choices(output))
     options = TruthOptions(
@@ -82,10 +81,10 @@ def simtest(
         observation_error=None if error else 0.0,
         domed_to_asymptotic=domed_to_asymptotic or None,
     )
-    results = simtest(
+    results = run_simtest(
         reading.read(model),
         plan,
-        estimator=None if estimator is None else read_source(estimator).model,
+        estimator=estimator,
         truth=options,
         true_values=assignments(true),
         estimation=Estimation(

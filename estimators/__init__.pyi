@@ -1,0 +1,7 @@
+from .fitting import Fit as Fit
+from .fitting import fit as fit
+from .formats.load import read_model as read_model
+from .laplace import fit_laplace as fit_laplace
+from .model import Model as Model
+from .sampling import Posterior as Posterior
+from .sampling import sample as sample

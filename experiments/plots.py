@@ -1,0 +1,51 @@
+"""Every plot of the reports. Each takes results, and returns a Matplotlib figure."""
+
+from experiments.report import (
+    bias_plots,
+    check_plots,
+    fit_plots,
+    fits,
+    mse_plots,
+    posterior,
+    projection,
+    study,
+)
+
+timeseries = fit_plots.plot_timeseries
+status = fit_plots.plot_status
+indices = fit_plots.plot_indices
+compositions = fit_plots.plot_compositions
+catch = fit_plots.plot_catch
+biology = fit_plots.plot_biology
+selectivity = fit_plots.plot_selectivity
+stock_recruit = fit_plots.plot_stock_recruit
+yield_curve = fit_plots.plot_yield
+batch_estimates = fits.plot_estimates
+
+retrospective = check_plots.plot_retrospective
+hindcast = check_plots.plot_hindcast
+profiles = check_plots.plot_profiles
+jitter = check_plots.plot_jitter
+runs_tests = check_plots.plot_runs
+ranks = check_plots.plot_ranks
+
+relative_error = bias_plots.plot_relative_error
+bias = bias_plots.plot_bias
+study_bias = study.plot_comparison
+study_errors = study.plot_errors_over_time
+
+posterior_series = posterior.plot_series
+posterior_status = posterior.plot_status
+marginals = posterior.plot_marginals
+convergence = posterior.plot_convergence
+traces = posterior.plot_traces
+
+projection_kobe = projection.plot_kobe
+projection_risks = projection.plot_risks
+projection_medians = projection.plot_medians
+projection_options = projection.plot_options
+
+trajectories = mse_plots.plot_trajectories
+trade_offs = mse_plots.plot_trade_offs
+kobe = mse_plots.plot_kobe
+assessment_error = mse_plots.plot_assessment_error

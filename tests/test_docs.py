@@ -1,0 +1,66 @@
+"""The tutorials' commands run, and the docs' links lead somewhere."""
+
+import os
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import estimators
+import experiments
+import mse
+import operating_models
+from experiments.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    os.symlink(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [x for x in PAGES if "tutorial" in x.name], ids=lambda x: x.stem)
+def test_a_tutorial_runs(page, checkout):
+    for language, text in blocks(page):
+        if language == "toml" and text.startswith("# "):
+            Path(text.split()[1]).write_text(text)
+        # shoal runs in this process, which has compiled much of what it needs.
+        for piece in re.split(r"^(shoal .*)$", text, flags=re.M) if language == "sh" else ():
+            if piece.startswith("shoal "):
+                assert main(shlex.split(piece)[1:]) == 0
+            else:
+                subprocess.run(["sh", "-e", "-c", piece], check=True)
+    assert list(checkout.glob("*/report.html"))
+
+
+@pytest.mark.slow
+def test_the_python_example_runs(checkout):
+    exec(blocks(ROOT / "docs/python.md")[0][1], {})
+    assert experiments.open_results("trials").summary["converged"] > 60
+    assert Path("indices.png").stat().st_size > 1000
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    def links(page):
+        return {page.parent / x for x in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())}
+
+    assert [link for page in PAGES for link in links(page) if not link.exists()] == []
+    assert set(PAGES[1:]) - links(PAGES[0]) == set()
+
+
+def test_every_export_is_documented():
+    text = (ROOT / "docs/python.md").read_text()
+    names = [name for x in (operating_models, estimators, mse, experiments) for name in x.__all__]
+    names += [name for name, x in vars(experiments.plots).items() if callable(x)]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
