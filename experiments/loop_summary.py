@@ -27,7 +27,7 @@ Row = dict[str, Any]
 
 def loop_results(file: LoopFile, weights: Mapping[str, float], arrays: xr.DataTree) -> Results:
     names, total = list(file.procedures), sum(weights.values())
-    first_cell = arrays[f"{next(iter(weights))}/{names[0]}"]
+    first_cell: Any = arrays[f"{next(iter(weights))}/{names[0]}"]
     periods = file.periods(int(first_cell["year"][0]))
     tables: dict[str, Any] = {"performance": [], "comparisons": []}
     joined: dict[str, Scores] = {name: defaultdict(float) for name in names}
@@ -150,7 +150,8 @@ def _warnings(file: LoopFile, cells: list[Row], tables: Mapping[str, list[Row]])
 
 def main_rows(results: Results) -> list[Row]:
     """A short table for the terminal: all scenarios together, in the last period."""
-    rows, table = results.tables["performance"], {}
+    rows = results.tables["performance"]
+    table: dict[str, Row] = {}
     wanted = rows[-1]["scenario"], rows[-1]["period"]
     for row in rows:
         if (row["scenario"], row["period"]) == wanted and row["metric"] in _MAIN:

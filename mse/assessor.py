@@ -16,7 +16,7 @@ from estimators.quasi_newton import bfgs_init, bfgs_step
 from estimators.refit import FitOptions
 from estimators.status import Status
 from estimators.surface import Surface, Vectors, inspect, pack
-from estimators.whitening import suits_from_catch, whitening
+from estimators.whitening import early_whitenings, suits_from_catch
 from mse.coordinates import Coordinates, coordinates_at, recoded
 from operating_models.arrays import Array, Scalar
 from operating_models.data import Data
@@ -118,8 +118,7 @@ class Assessor:
                 break
         start = pack(one)[0] if descent.status == Status.NOT_FINITE else descent.x
         near = _at(one, start)
-        stages = (near.relaxed(), near) if self.own_pasts else ()
-        early = tuple(whitening(stage, False, hold_spread=True) for stage in stages)
+        early = tuple(early_whitenings(near)) if self.own_pasts else ()
         return Assessor(
             self.model, self.pairing, self.own_pasts, start, suits_from_catch(near), early
         )
@@ -128,9 +127,10 @@ class Assessor:
         assert self.start is not None
         x, zeros = np.tile(self.start, (batch.size, 1)), np.zeros(batch.size, int)
         memory, never = _no_memory(x), zeros > 0
-        for relaxed, root in zip((True, False), self.early_roots, strict=False):
-            stage = batch.relaxed() if relaxed else batch
-            x = descend(stage, x, memory, root, False, _CLOSE, _STEPS_FROM_AFAR)[0]
+        for root in self.early_roots:
+            x = descend(
+                batch.with_early_catch_sd(), x, memory, root, False, _CLOSE, _STEPS_FROM_AFAR
+            )[0]
         return Fits(x, _horizon(batch), memory, self.from_catch, zeros, zeros, never, never)
 
     def starts(self, batch: Batch, last: Fits) -> tuple[Vectors, Vectors]:

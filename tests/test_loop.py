@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from loop_stocks import CURVES, EQUATIONS, Plain, exported, small_truth
+from loop_stocks import CURVES, EQUATIONS, Plain, exported, small_model, small_truth
 
 from mse import Loop, LoopSettings, Outcome, Procedure, Shortcut, metrics
 from mse.world import begin
@@ -191,3 +192,35 @@ def test_the_loop_exports_for_cuda(x64):
     worlds, _ = begin(*start)
     for stage, arguments in ((begin, start), (all_years, (loop.nature, loop.policy, worlds))):
         assert exported(stage, arguments).platforms == ("cuda",)
+
+
+def test_posterior_draws_take_turns_and_keep_the_real_data():
+    past = Loop.of(small_truth(fleets=TWO), SLOPE, ROUGH).begin(SEED, BATCH)[0]
+    real = small_model(fleets=TWO).data
+    real = eqx.tree_at(
+        lambda x: x.indices["survey"].value, real, past.data.indices["survey"].value[0, :15]
+    )
+    truth = dataclasses.replace(small_truth(fleets=TWO), design=real, fitted=True)
+    scales = np.array([1.0, 2.0, 3.0])
+    draws = {name: np.log(1000 * scales) for name in ("log_r0", "log_rbar")}
+    worlds, fixed = Loop.of(truth, SLOPE, ROUGH, draws).begin(SEED, BATCH)
+    assert fixed["ssb0"] == pytest.approx(Plain().ssb0 * scales[[0, 1, 2, 0]])
+    assert (worlds.data.indices["survey"].value[:, :15] == real.indices["survey"].value).all()
+    # Each draw has its own q, so a stock three times the size gives the same index.
+    log_q = worlds.luck.errors.index["survey"][:3, 0]
+    assert log_q - log_q[0] == pytest.approx(-np.log(scales))
+
+
+def test_an_extended_estimator_has_the_truth_s_future_weights():
+    model = small_model()
+    weight = model.stock.biology.weight * np.linspace(1.4, 0.8, 15)[:, None]
+    model = eqx.tree_at(lambda x: x.stock.biology.weight, model, weight)
+    truth = dataclasses.replace(small_truth(), stock=model.stock)
+    stock = Loop.of(truth, Procedure("canada", estimator=model), ROUGH).assessor.model.stock
+    assert stock.dims.last_year == 2020 + YEARS - 1
+    for table, future in (
+        (stock.biology.weight, weight.mean(axis=0)),
+        (stock.fleets[0].weight, weight[-1]),
+        (stock.surveys[0].weight, weight[-1]),
+    ):
+        np.testing.assert_allclose(table, np.vstack([weight, np.tile(future, (YEARS - 1, 1))]))

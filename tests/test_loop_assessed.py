@@ -184,3 +184,13 @@ def test_a_production_model_manages_an_age_structured_stock():
     np.testing.assert_array_equal(found["advice"][:, 3], found["advice"][:, 5])
     harvest = found["advice"] / found["perceived/ssb"] / found["perceived/fmsy"]
     np.testing.assert_allclose(harvest[found["status"] == 0], 0.7, rtol=1e-6)
+
+
+def test_plain_f_and_f_measured_from_the_catch_give_the_same_advice(loop, monkeypatch):
+    found = []
+    for choice in (True, False):
+        monkeypatch.setattr("mse.assessor.suits_from_catch", lambda pilot, choice=choice: choice)
+        again = loop.prepared(SEED, len(BATCH))
+        assert {x.from_catch for x in again.assessor.coordinates.values()} == {choice}
+        found.append(again.run(SEED, BATCH)["advice"])
+    np.testing.assert_allclose(*found, rtol=2e-4)

@@ -48,7 +48,9 @@ def cloud(ax: Axes, ssb: Float[Array, " draw"], f: Float[Array, " draw"]) -> Non
         or not varied
         or abs(np.corrcoef(np.log(points))[0, 1]) > 0.9999
     ):
-        ax.scatter(*points, s=8, color=style.BLUE, alpha=0.4, linewidth=0, rasterized=True)
+        ax.scatter(
+            points[0], points[1], s=8, color=style.BLUE, alpha=0.4, linewidth=0, rasterized=True
+        )
         return
     # Both ratios are skewed and positive, so they are smoothed on the log scale.
     logs = np.log(points)

@@ -121,7 +121,7 @@ def plot_trade_offs(
         for i, name in enumerate(_procedures(results)):
             rows = table[name][metric], table[name]["mean_catch"]
             x, y = (np.array([row["value"], row["mc_se"]], float) * [1, 2] for row in rows)
-            look = {"color": style.colour(i), "marker": "osD^v"[i % 5], "linestyle": "none"}
+            look: Any = {"color": style.colour(i), "marker": "osD^v"[i % 5], "linestyle": "none"}
             ax.errorbar(x[0], y[0], y[1], x[1], label=style.literal(name), **look)
         ax.set_xlabel(title)
     axes[0].set_ylabel("Mean catch (catch units)")
@@ -148,7 +148,7 @@ def plot_kobe(results: Results, scenario: str | None = None) -> Figure:
     ]
     for ax, name, (ssb, f) in zip(axes, names, ratios, strict=True):
         kobe.frame(ax, *reach)
-        dots = {"s": 6, "alpha": 0.35, "linewidth": 0, "rasterized": True}
+        dots: Any = {"s": 6, "alpha": 0.35, "linewidth": 0, "rasterized": True}
         ax.scatter(ssb[:, -1], f[:, -1], color=style.BLUE, **dots)
         kobe.track(ax, years, np.median(ssb, axis=0), np.median(f, axis=0))
         ax.set_title(style.literal(name), fontsize=10)

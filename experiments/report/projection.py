@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,7 +23,7 @@ _MOST_PANELS = 12
 
 
 def page(results: Results) -> Page:
-    summary, past = results.summary, results.arrays["past"]
+    summary, past = results.summary, _group(results, "past")
     last, drawn = summary["last_year"], summary["draws"] > 1
     ssb, f = past["ssb"].values[:, -1], past["f"].values[:, -1]
     ssb_msy, fmsy = past["ssb_msy"].values, past["fmsy"].values
@@ -63,8 +64,12 @@ def page(results: Results) -> Page:
     return Page("Projection", findings, sections)
 
 
+def _group(results: Results, name: str) -> xr.Dataset:
+    return results.arrays.children[name].to_dataset()
+
+
 def _names(results: Results) -> list[str]:
-    future, last = results.arrays["future"], results.summary.get("last_catch")
+    future, last = _group(results, "future"), results.summary.get("last_catch")
     names = []
     for label, hold in zip(future["option"].values, future["hold"].values, strict=True):
         total = sum(map(float, label.split(":")))
@@ -110,7 +115,7 @@ def _legend(figure: Figure, ax: Axes) -> None:
 
 def plot_kobe(results: Results) -> Figure:
     figure, (ax,) = style.panels(height=4.6)
-    past = results.arrays["past"]
+    past = _group(results, "past")
     ssb = kobe.ratio(past["ssb"].values, past["ssb_msy"].values)
     f = kobe.ratio(past["f"].values, past["fmsy"].values)
     kobe.frame(ax, *(np.append(np.median(x, 0), np.quantile(x[:, -1], 0.99)) for x in (ssb, f)))
@@ -132,7 +137,7 @@ def plot_risks(results: Results) -> Figure:
 
 def plot_medians(results: Results) -> Figure:
     figure, axes = style.panels(3, columns=3, height=3.4)
-    past, future = results.arrays["past"], results.arrays["future"]
+    past, future = _group(results, "past"), _group(results, "future")
     years = np.append(past["year"].values[-1], future["year"].values)
     for ax, name, point in zip(
         axes, ("ssb", "f", "catch"), ("ssb_msy", "fmsy", "msy"), strict=True
@@ -152,9 +157,9 @@ def plot_medians(results: Results) -> Figure:
 
 
 def plot_options(results: Results) -> Figure:
-    names, past = _names(results)[:_MOST_PANELS], results.arrays["past"]
+    names, past = _names(results)[:_MOST_PANELS], _group(results, "past")
     figure, axes = style.panels(len(names), columns=3, height=2.6)
-    future, before = results.arrays["future"], past["ssb"].values
+    future, before = _group(results, "future"), past["ssb"].values
     years = np.append(past["year"].values[-1], future["year"].values)
     for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
         style.fan(ax, past["year"].values, before, style.GREY)
