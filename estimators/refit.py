@@ -16,7 +16,7 @@ from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
 from estimators.quasi_newton import bfgs, with_optax
 from estimators.status import Status
-from estimators.surface import Point, Surface, Vectors, inspect
+from estimators.surface import Point, Surface, Vectors, inspect, locate
 from estimators.whitening import PILOTS, coordinates, early_whitenings
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program

@@ -1,6 +1,5 @@
 """The tutorials' commands run, and the docs' links lead somewhere."""
 
-import os
 import re
 import shlex
 import subprocess
@@ -24,7 +23,7 @@ def blocks(page):
 
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
-    os.symlink(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
