@@ -48,7 +48,7 @@ template <class Type> Type objective_function<Type>::operator()() {
     n(t, 0) = r0 * kappa * ssb(t) / (ssb0 + (kappa - 1) * ssb(t));
     if (varies(t)) {
       n(t, 0) *= exp(deviations(t) - sigma_r * sigma_r / 2);
-      nll -= dnorm(deviations(t), Type(0), sigma_r, true);
+      nll += deviations(t) * deviations(t) / (2 * sigma_r * sigma_r);
     }
     recruits(t) = n(t, 0);
     f(t) = 0;
@@ -78,7 +78,7 @@ template <class Type> Type objective_function<Type>::operator()() {
     sum(s) += ratio; squares(s) += ratio * ratio; count(s) += 1;
   }
   vector<Type> variance = (squares - sum * sum / count) / count;
-  nll += (count * (log(variance) + Type(1 + log(2 * M_PI)))).sum() / 2;
+  nll += (count * (log(variance) + Type(1))).sum() / 2;
 
   vector<Type> misfit(K), cells(K);
   misfit.setZero(); cells.setZero();
