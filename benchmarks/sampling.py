@@ -3,13 +3,16 @@
 python benchmarks/sampling.py DATA CONTROL
 
 Times are CPU seconds, with warm-up and without compilation. The two baselines get shoal's own
-objective, compiled the same way, and start at the mode. Only shoal's time includes finding the
-Hessian and the reference points of every draw.
+objective, with their loops compiled whole as shoal's are, and start at the mode. Only shoal's time
+includes finding the Hessian and the reference points of every draw.
 """
 
+import multiprocessing
+import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import blackjax
 import jax
@@ -26,10 +29,12 @@ from estimators.sampling.convergence import Draws, convergence
 from estimators.surface import Surface
 from experiments.devices import cache_folder, configure
 from operating_models.arrays import Array
-from operating_models.programs import in_turn, program
+from operating_models.programs import program
 
-NUTS_WARMUP, NUTS_DRAWS = 1000, 1500
+# Half of BlackJAX's default warm-up, to keep the run short: each draw takes about 1,000 gradients.
+NUTS_WARMUP, NUTS_DRAWS = 500, 500
 METROPOLIS_WARMUP, METROPOLIS_DRAWS, METROPOLIS_THIN = 200, 2000, 500
+WHOLE_LOOPS = f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**30}"
 
 
 def plain_density(model: Model) -> Callable[[Vector], Array]:
@@ -65,7 +70,7 @@ def window_nuts(model: Model, x: Vector, wanted: Array) -> Draws:
 
         return jax.lax.scan(draw, state, jax.random.split(second, NUTS_DRAWS))[1]
 
-    return when(wanted, lambda: in_turn(chain)(jnp.arange(1)))
+    return when(wanted, lambda: chain(0)[None])
 
 
 @program(hot=True)
@@ -94,7 +99,7 @@ def random_walk(model: Model, x: Vector, root: Matrix, wanted: Array) -> Draws:
         _, draws = jax.lax.scan(draw, start, np.arange(METROPOLIS_WARMUP + METROPOLIS_DRAWS))
         return draws[METROPOLIS_WARMUP:]
 
-    return when(wanted, lambda: in_turn(chain)(jnp.arange(1)))
+    return when(wanted, lambda: chain(0)[None])
 
 
 def when(wanted: Array, work: Callable[[], Array]) -> Array:
@@ -102,38 +107,52 @@ def when(wanted: Array, work: Callable[[], Array]) -> Array:
     return jax.lax.cond(wanted, work, lambda: jnp.zeros_like(jax.eval_shape(work)))
 
 
-def shoal(found: Fit, method: str) -> Callable[[bool], Draws]:
+def timed(run: Callable[[bool], Draws]) -> tuple[float, Draws]:
+    run(False)
+    started = time.process_time()
+    draws = run(True)
+    return time.process_time() - started, draws
+
+
+def time_shoal(found: Fit) -> tuple[float, Draws]:
     def run(wanted: bool) -> Draws:
         short = {} if wanted else {"draws": 10, "warmup": 0}
-        return sample(found, method=method, **short).estimated
+        return sample(found, **short).estimated
 
-    return run
+    return timed(run)
+
+
+def time_plain(model: Model, method: str) -> tuple[float, Draws]:
+    """In a process of its own, since XLA reads its flags once."""
+    os.environ["XLA_FLAGS"] = WHOLE_LOOPS
+    x, root = laplace_approximation(model)
+    if method == "nuts":
+        return timed(lambda wanted: window_nuts(model, x, wanted))
+    return timed(lambda wanted: random_walk(model, x, root, wanted))
 
 
 def main(data: str, control: str) -> None:
     configure("auto", cache_folder())
     found = fit(read_model(data, control=control))
-    model = found.at_estimates()
-    x, root = laplace_approximation(model)
-    samplers = {
-        "shoal's NUTS": shoal(found, "nuts"),
-        "Metropolis, plain": lambda wanted: random_walk(model, x, root, wanted),
-        "window-adapted NUTS, plain": lambda wanted: window_nuts(model, x, wanted),
-        "shoal's Metropolis": shoal(found, "metropolis"),
-    }
-    print(f"{'':28}{'seconds':>9}{'least ESS':>11}{'R-hat':>7}{'ESS/s':>9}{'shoal is':>10}")
-    rates = []
-    for name, run in samplers.items():
-        run(False)
-        started = time.process_time()
-        draws = run(True)
-        seconds, mixing = time.process_time() - started, convergence(draws)
-        ess, rhat = np.nanmin(mixing.ess_bulk), np.nanmax(mixing.rhat)
-        rates.append(ess / seconds)
-        figures = (
-            f"{seconds:9.1f}{ess:11.0f}{rhat:7.3f}{rates[-1]:9.2f}{rates[0] / rates[-1]:9.0f}x"
-        )
-        print(f"{name:28}{figures}", flush=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+
+        def plain(method: str) -> tuple[float, Draws]:
+            return pool.submit(time_plain, found.at_estimates(), method).result()
+
+        samplers = {
+            "shoal's NUTS": lambda: time_shoal(found),
+            "window-adapted NUTS, plain": lambda: plain("nuts"),
+            "Metropolis, plain": lambda: plain("metropolis"),
+        }
+        print(f"{'':28}{'seconds':>9}{'least ESS':>11}{'R-hat':>7}{'ESS/s':>9}{'shoal is':>10}")
+        rates = []
+        for name, run in samplers.items():
+            seconds, draws = run()
+            mixing = convergence(draws)
+            ess, rhat = np.nanmin(mixing.ess_bulk), np.nanmax(mixing.rhat)
+            rates.append(rate := ess / seconds)
+            figures = f"{seconds:9.1f}{ess:11.0f}{rhat:7.3f}{rate:9.2f}{rates[0] / rate:9.0f}x"
+            print(f"{name:28}{figures}", flush=True)
 
 
 if __name__ == "__main__":

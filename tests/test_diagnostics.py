@@ -186,5 +186,7 @@ def test_hakes_coefficients_are_flagged_by_name(shared):
 def test_m_and_steepness_from_catch_and_cpue_alone_are_flagged(shared):
     model = read_model(shared / "iscam" / "namibian-hake")
     said = verdicts_of(fit(model.with_parameter("log_m", phase=2, prior=None)))
-    assert "estimable" not in (said["log_m"], said["steepness"])
+    assert said["log_m"] == "confounded with steepness"
+    assert said["steepness"] == "confounded with log_m"
+    assert said["log_r0"] == "confounded with log_m"
     assert said["precision"] == "estimable"

@@ -16,6 +16,9 @@ WIDE = 0.3
 LEAST_CONTRACTION = 0.5
 # A weakly informed parameter is confounded with another that explains half of its variance.
 CONFOUNDING = 0.5**0.5
+# Any parameter but a precise one is confounded with another that explains 90% of its variance.
+PRECISE = 0.1
+TIGHT = 0.9**0.5
 _ON_BOUND = 1e-3
 
 
@@ -26,7 +29,8 @@ def is_logarithm(name: str) -> bool:
 @dataclass(frozen=True)
 class Facts:
     """What a verdict needs to know of an estimated parameter. The prior's mean and SD are NaN
-    unless it says more than the bounds do. `size` is 0 for a single value."""
+    unless it says more than the bounds do. `size` is 0 for a single value. `twin` is a parameter
+    that data of the model's kinds cannot tell it from."""
 
     name: str
     size: int
@@ -34,13 +38,16 @@ class Facts:
     upper: float
     prior_mean: float
     prior_sd: float
+    twin: str = ""
 
     @staticmethod
     def of(model: Model) -> list["Facts"]:
+        twins = _twins(model)
         return [
             Facts(
                 *(p.name, p.value.size if p.value.shape else 0, float(p.lower), float(p.upper)),
                 *(prior_mean_and_sd(p) if has_informative_prior(p) else (np.nan, np.nan)),
+                twin=twins.get(p.name, ""),
             )
             for p in Layout(model.parameters).estimated
         ]
@@ -55,6 +62,17 @@ class Facts:
     def on_bound(self, value: Array) -> Array:
         near = _ON_BOUND * min(self.upper - self.lower, 1.0)
         return (value < self.lower + near) | (value > self.upper - near)
+
+
+def _twins(model: Model) -> dict[str, str]:
+    """Catch and indices show how fast a stock rebuilds, but not whether that is from the turnover
+    of its adults or from its recruits. A Hessian can miss this: at a joint mode the recruits may
+    follow the curve so closely that both look precise."""
+    estimated = [p.name for p in model.parameters if p.estimated.any()]
+    slopes = [name for name in ("steepness", "log_compensation") if name in estimated]
+    if model.stock.compositions or not slopes or "log_m" not in estimated:
+        return {}
+    return {"log_m": slopes[0], slopes[0]: "log_m"}
 
 
 @dataclass(frozen=True)
@@ -89,7 +107,14 @@ def judge(
     if contraction < LEAST_CONTRACTION:
         removed = f"{contraction:.0%}" if contraction > 0 else "none"
         verdict, evidence = "set by the prior", f"the data remove {removed} of the prior's variance"
-    elif relative_error > WIDE and abs(correlation) > CONFOUNDING:
+    elif facts.twin:
+        verdict = f"confounded with {facts.twin}"
+        evidence = (
+            f"with no ages or lengths, only the model's form separates them; {bound or error}"
+        )
+    elif relative_error > PRECISE and abs(correlation) > (
+        CONFOUNDING if relative_error > WIDE else TIGHT
+    ):
         verdict = f"confounded with {partner}"
         evidence = f"{error}, and their correlation is {correlation:.2f}"
     elif bound:
