@@ -150,7 +150,7 @@ def test_an_index_rule_does_not_see_a_survey_before_its_time():
 @pytest.mark.parametrize("equation, curve", QUICK[:2])
 def test_a_catch_larger_than_the_stock_collapses_it_with_finite_results(equation, curve):
     truth = small_truth(equation, curve, TWO if curve == "bh" else ("trawl",))
-    takes_the_young = truth.values | {"trawl.log_a50": np.zeros(())}
+    takes_the_young = truth.values | {f"{x.name}.log_a50": np.zeros(()) for x in truth.stock.fleets}
     truth = dataclasses.replace(truth, values=takes_the_young)
     procedure = Procedure("constant_catch", {"catch": 1e25})
     found = Loop.of(truth, procedure, LoopSettings(years=100, recruitment_sd=0)).run(1, [0])

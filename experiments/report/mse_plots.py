@@ -124,6 +124,7 @@ def plot_trade_offs(
             look: Any = {"color": style.colour(i), "marker": "osD^v"[i % 5], "linestyle": "none"}
             ax.errorbar(x[0], y[0], y[1], x[1], label=style.literal(name), **look)
         ax.set_xlabel(title)
+        ax.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("Mean catch (catch units)")
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
