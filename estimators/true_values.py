@@ -18,7 +18,7 @@ from operating_models.truth import Truth
 
 
 def _alike(one: Any, other: Any) -> bool:
-    return bool(jax.tree.structure(one) == jax.tree.structure(other))
+    return len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
 
 
 def true_catchabilities(stock: Stock, truth: Truth) -> dict[str, Scalar]:

@@ -45,10 +45,10 @@ class SteadyFishery(eqx.Module):
     def at(self, f: Scalar) -> Equilibrium:
         """The equilibrium where the largest F at age is `f`. Past the crash, the stock is 0."""
         signed = self._signed(f)
-        stock = jax.tree.map(
-            lambda x: jnp.maximum(x, 0), (signed.numbers, signed.ssb, signed.catch)
+        numbers, ssb, catch = (
+            jnp.maximum(x, 0) for x in (signed.numbers, signed.ssb, signed.catch)
         )
-        return Equilibrium(signed.f, signed.fleet_f, *stock, signed.spr)
+        return Equilibrium(signed.f, signed.fleet_f, numbers, ssb, catch, signed.spr)
 
     def msy(self, near: Scalar | None = None) -> Equilibrium:
         """If yield rises without end, this is the equilibrium at the largest F allowed.
