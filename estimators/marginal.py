@@ -133,4 +133,7 @@ def minimise(
 def minimise_marginals(
     batch: Batch, x: Array, axes: Array, roots: Array, tolerance: Scalar, limit: Array
 ) -> Optimum:
-    return batch.map(lambda *own: minimise(*own, tolerance, limit), x, axes, roots)
+    def one(model: Model, x: Vector, axes: Axes, root: Root) -> Optimum:
+        return minimise(model, x, axes, root, tolerance, limit)
+
+    return batch.map(one, x, axes, roots)

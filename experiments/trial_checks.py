@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from estimators.diagnostics import replicated
 from estimators.diagnostics.verdicts import Facts
@@ -26,7 +25,7 @@ def describe_trials(estimator: Model, from_priors: bool) -> str:
     return json.dumps({"parameters": facts, "from_priors": from_priors})
 
 
-def trial_checks(cell: xr.DataTree, description: str) -> Results:
+def trial_checks(cell: Any, description: str) -> Results:
     """The summary entries, tables and warnings to add to those of one estimator on one truth."""
     described = json.loads(description)
     facts = [Facts(**own) for own in described["parameters"]]
@@ -46,7 +45,7 @@ def trial_checks(cell: xr.DataTree, description: str) -> Results:
 
 
 def _add_verdicts(results: Results, facts: list[Facts], kept: Array) -> None:
-    cell = results.arrays
+    cell: Any = results.arrays
 
     def read(group: str, arrays_too: bool = False) -> dict[str, Array]:
         known = cell[group].data_vars if group in cell.children else {}
@@ -60,7 +59,8 @@ def _add_verdicts(results: Results, facts: list[Facts], kept: Array) -> None:
 
 
 def _add_calibration(results: Results, facts: list[Facts], kept: Array) -> None:
-    ranks, last = results.arrays["rank"], int(results.arrays["year"][-1])
+    cell: Any = results.arrays
+    ranks, last = cell["rank"], int(cell["year"][-1])
     tests = {}
     for name in (*(x.name for x in facts if not x.size), *_REFERENCE_POINTS, *_SERIES):
         if name in ranks.data_vars:

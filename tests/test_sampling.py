@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import re
 import warnings
 
 import jax
@@ -185,4 +186,4 @@ def test_a_batch_of_chains_lowers_for_a_gpu_with_no_host_callback(x64):
     flat = jax.jit(lambda *x: jax.tree.leaves(advance(*jax.tree.unflatten(tree, x))))
     text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback", text)

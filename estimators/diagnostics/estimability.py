@@ -64,10 +64,12 @@ def estimability(fit: Fit) -> Estimability:
             verdicts.append(_in_flat_direction(own.name, fit, labels, owners))
         elif not own.size:
             j = np.abs(correlation[i]).argmax()
-            partner = (str(labels[j]), correlation[i, j]) if correlation[i, j] else ("", np.nan)
+            partner, link = (
+                (str(labels[j]), correlation[i, j]) if correlation[i, j] else ("", np.nan)
+            )
             error = np.nan if on_bound[i] else se[i]
             bound = f"it is on a bound, at {x[0]:.4g}" if on_bound[i] else ""
-            verdicts.append(judge(own, x[0], error, error / scale[i], *partner, bound))
+            verdicts.append(judge(own, x[0], error, error / scale[i], partner, link, bound))
     pairs = np.argwhere(np.triu(np.abs(correlation) > STRONG_CORRELATION))
     strong = [(str(labels[i]), str(labels[j]), float(correlation[i, j])) for i, j in pairs]
     relative = (covariance / np.outer(scale, scale))[np.ix_(shown, shown)]

@@ -77,4 +77,4 @@ def _rank_correlation(one: Array, other: Array) -> float:
         np.searchsorted(np.sort(x), x) + np.searchsorted(np.sort(x), x, "right")
         for x in (one, other)
     ]
-    return float(np.corrcoef(ranks)[0, 1])
+    return float(np.corrcoef(ranks).flat[1])

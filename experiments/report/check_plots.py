@@ -45,7 +45,9 @@ def plot_retrospective(results: Results) -> Figure:
     for i, row in enumerate(judged):
         name, ax = row["quantity"], axes[columns * i]
         for peel, rows in peels.items():
-            look = {"color": style.BLUE, "linewidth": 0.9} if peel else {"color": "k", "zorder": 3}
+            look: Any = (
+                {"color": style.BLUE, "linewidth": 0.9} if peel else {"color": "k", "zorder": 3}
+            )
             ax.plot(_column(rows, "year"), _column(rows, name), ".-", markevery=[-1], **look)
         ax.set(ylabel=style.label(name), ylim=(0, None))
         style.year_axis(ax)

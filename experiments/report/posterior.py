@@ -1,5 +1,7 @@
 """The report of a posterior."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -18,7 +20,7 @@ _MOST_POINTS = 1500
 
 def page(results: Results) -> Page:
     summary, rows = results.summary, {row["name"]: row for row in results.tables["posterior"]}
-    last = int(results.arrays["posterior"]["year"][-1])
+    last = int(_group(results)["year"][-1])
     verdict = "passed the checks of convergence" if summary["trusted"] else "are not to be trusted"
     findings = [
         f"{summary['chains']} chains of {summary['draws']:,} draws {verdict}.",
@@ -64,17 +66,21 @@ def page(results: Results) -> Page:
     return Page("Posterior", findings, sections)
 
 
+def _group(results: Results, name: str = "posterior") -> Any:
+    return results.arrays[name]
+
+
 def _digits(name: str, value: float | None) -> object:
     return f"{value:.3f}" if name == "max_rhat" and value is not None else value
 
 
 def _draws(results: Results, name: str) -> Array:
-    draws = results.arrays["posterior"][name].values
+    draws = _group(results)[name].values
     return draws.reshape(-1, *draws.shape[2:])
 
 
 def _leading(results: Results) -> list[str]:
-    return [x for x in parameter_names(results) if results.arrays["posterior"][x].ndim == 2]
+    return [x for x in parameter_names(results) if _group(results)[x].ndim == 2]
 
 
 def _parameter_rows(results: Results) -> list:
@@ -83,7 +89,7 @@ def _parameter_rows(results: Results) -> list:
 
 
 def plot_series(results: Results) -> Figure:
-    posterior = results.arrays["posterior"]
+    posterior = _group(results)
     names = [x for x in _SERIES if x in posterior and np.isfinite(posterior[x]).any()]
     figure, axes = style.panels(max(len(names), 1))
     for ax, name in zip(axes, names, strict=False):
@@ -101,7 +107,7 @@ def plot_status(results: Results) -> Figure:
     path = np.median(ssb, axis=0), np.median(f, axis=0)
     ax.plot(*path, color=style.RED, marker=".", linewidth=1)
     for i in (0, -1):
-        year = int(results.arrays["posterior"]["year"][i])
+        year = int(_group(results)["year"][i])
         ax.annotate(str(year), (path[0][i], path[1][i]), xytext=(4, 4), textcoords="offset points")
     for line in (ax.axhline, ax.axvline):
         line(1, color=style.GREY, linewidth=0.8)
@@ -113,7 +119,7 @@ def plot_status(results: Results) -> Figure:
 
 
 def plot_marginals(results: Results) -> Figure:
-    names, priors = _leading(results)[:_MOST_PANELS], results.arrays["prior_quantiles"]
+    names, priors = _leading(results)[:_MOST_PANELS], _group(results, "prior_quantiles")
     figure, axes = style.panels(len(names), columns=3, height=1.9)
     for ax, name in zip(axes, names, strict=True):
         draws = _draws(results, name)
@@ -141,7 +147,7 @@ def plot_convergence(results: Results) -> Figure:
 def plot_traces(results: Results) -> Figure:
     worst = sorted(_parameter_rows(results), key=lambda row: row["ess"])[:4]
     figure, axes = style.panels(max(len(worst), 1), height=2.0)
-    diverged = np.flatnonzero(results.arrays["sample_stats"]["diverging"].values.any(axis=0))
+    diverged = np.flatnonzero(_group(results, "sample_stats")["diverging"].values.any(axis=0))
     for ax, row in zip(axes, worst, strict=False):
         ax.plot(_element(results, row).T, linewidth=0.4, alpha=0.7, rasterized=True)
         ax.plot(diverged, 0.02 + 0 * diverged, "|k", transform=ax.get_xaxis_transform())
@@ -155,7 +161,7 @@ def _element(results: Results, row: dict) -> Array:
     name, _, place = (
         row["name"].rpartition("[") if row["name"].endswith("]") else (row["name"], "", "")
     )
-    variable = results.arrays["posterior"][name]
+    variable = _group(results)[name]
     if not place:
         return variable.values
     first, *rest = map(int, place[:-1].split(","))
