@@ -190,6 +190,6 @@ class Refitter:
         return member(found.se, slice(batch.size))
 
 
-def _put(whole: Any, i: int, one: Any) -> None:
+def _put(whole: Any, i: Any, one: Any) -> None:
     for table, row in zip(jax.tree.leaves(whole), jax.tree.leaves(one), strict=True):
         table[i] = row[0]

@@ -12,14 +12,11 @@ _LEAST_COMPARED = 4
 _ALIKE = 0.75
 
 
-def whitening(
-    pilot: Batch, from_catch: bool, moving: Moving | None = None, hold_spread: bool = False
-) -> Matrix:
+def whitening(pilot: Batch, from_catch: bool, moving: Moving | None = None) -> Matrix:
     """The inverse root of the first few members' mean Hessian, at their own values.
 
     Parameters that are not `moving` are held where they start.
     """
-    moving = Layout(pilot.model.parameters).steady if hold_spread else moving
     hessian = _mean(_hessians(pilot, from_catch))
     moving = np.ones(len(hessian), bool) if moving is None else moving
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)

@@ -29,7 +29,11 @@ def configure(device: str, cache: Path | None) -> None:
     elif device == "gpu" and jax.default_backend() != "gpu":
         raise InputError("JAX finds no GPU. Install shoal-mse[cuda], or use --device cpu")
     program_cache.keep_in(cache)
-    if cache is not None and len(jax.devices()) > 1 and not jax.config.jax_compilation_cache_dir:
+    if (
+        cache is not None
+        and len(jax.devices()) > 1
+        and not jax.config.values["jax_compilation_cache_dir"]
+    ):
         jax.config.update("jax_compilation_cache_dir", str(cache / "jax"))
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
@@ -27,7 +27,7 @@ class Dispatcher:
         self.jobs, self.plan, self.store = jobs, plan, store
         self.stack = contextlib.ExitStack()
         self.backend: backends.Backend | None = None
-        self.shares: Counter[str] = Counter()
+        self.shares: dict[str, float] = defaultdict(float)
         self.busy = self.remote_compile = 0.0
         self.counted = compiled_before
 
@@ -83,7 +83,8 @@ class Dispatcher:
                 (cell, start, stop), chunk = running.pop(future), future.result()
                 self.store.add(cell, self.jobs[cell], start, chunk.arrays)
                 self.remote_compile += chunk.seconds.pop("compile", 0.0) / workers
-                self.shares.update(chunk.seconds)
+                for stage, seconds in chunk.seconds.items():
+                    self.shares[stage] += seconds
                 advance(stop - start, chunk.failed)
 
 

@@ -14,7 +14,8 @@ from operating_models.programs import compilations
 def estimate(experiment: Experiment, plan: Plan) -> tuple[list[dict[str, Any]], dict[str, float]]:
     """A row for each cell, and the totals. Each estimator or procedure is tried on one scenario."""
     tried: dict[str, dict[str, float]] = {}
-    rows, workers, working = [], plan.workers or cores(), 0
+    rows: list[dict[str, Any]] = []
+    workers, working = plan.workers or cores(), 0
     with backends.one_blas_thread():
         for name, job in experiment.jobs.items():
             scenario, method = name.split("/")

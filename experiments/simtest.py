@@ -114,7 +114,7 @@ def experiment(
         "", 1.0, truth, draws, source.model, source.observed, conditioner.is_fitted(options)
     )
     simulator = scenario.simulator(estimation.estimating(estimator))
-    inputs = {
+    inputs: dict[str, Any] = {
         "model": model_files(source.model, source),
         "estimator": {} if estimator is source.model else model_files(estimator),
         "truth": options.given() | true_values,

@@ -159,7 +159,7 @@ def read_study(path: Path | str) -> Study:
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads `trawl.log_a50 = 1` as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         is_table = isinstance(value, dict)
         flat |= _flattened(value, f"{prefix}{key}.") if is_table else {prefix + key: value}

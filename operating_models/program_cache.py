@@ -49,7 +49,7 @@ def compiled(
     shortcut = _shortcut((structure, list(settings.items())))
     if (found := _read(shortcut)) and (program := _load(found[0])):
         return program, jax.tree.structure(found[1])
-    trees = []
+    trees: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
         results, tree = jax.tree.flatten(function(*leaves))
@@ -70,7 +70,11 @@ def compiled(
 
 def _in_use() -> bool:
     # A program is tied to its device, and one from JAX's own cache cannot be stored again.
-    return bool(folder) and len(jax.devices()) == 1 and not jax.config.jax_compilation_cache_dir
+    return (
+        bool(folder)
+        and len(jax.devices()) == 1
+        and not jax.config.values["jax_compilation_cache_dir"]
+    )
 
 
 def _shortcut(structure: Any) -> str | None:

@@ -80,7 +80,7 @@ class Program(Generic[_Result]):
         leaves, tree = jax.tree.flatten(arrays)
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (tree, shapes, tuple(options.items()), jax.config.jax_default_device)
+        key = (tree, shapes, tuple(options.items()), _default_device())
         if key not in self._compiled:
             with compilations.turn():
                 if key not in self._compiled:
@@ -97,6 +97,10 @@ class Program(Generic[_Result]):
         compilations.seconds += time.perf_counter() - started
         compilations.count += 1
         return compiled
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def program(hot: bool = False) -> Callable[[Callable[..., _Result]], Program[_Result]]:
@@ -129,7 +133,7 @@ def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
         call = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
         flat, *_ = call(traced.consts, jax.tree.leaves(batched))
-        return jax.tree.structure(results).unflatten(flat)
+        return jax.tree.unflatten(jax.tree.structure(results), flat)
 
     return fused
 
@@ -149,7 +153,10 @@ def _compiler_options(hot: bool) -> dict[str, Any]:
 def _cpu_options() -> dict[str, Any]:
     """XLA's older CPU emitters compile these many small kernels in half the time, and run them no
     slower. Options come and go between releases, so each is tried first."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    wanted: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
     known = {}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -57,7 +57,8 @@ POSITIVE, NOT_NEGATIVE, SHARE = Within(0, strict=True), Within(0), Within(0, 1)
 
 
 def expected(what: str, value: Any, place: Place) -> NoReturn:
-    found = {dict: "a table", list: "a list"}.get(type(value)) or repr(value)[:40]
+    names: dict[type, str] = {dict: "a table", list: "a list"}
+    found = names.get(type(value)) or repr(value)[:40]
     place.fail(f"it should be {what}, not {found.lower() if isinstance(value, bool) else found}")
 
 
@@ -82,6 +83,7 @@ def check_keys(table: Iterable[str], known: Iterable[str], place: Place) -> None
 def kinds(base: type) -> dict[str, type]:
     """The classes that can stand for `base`, by their `kind`."""
     found = {vars(base)["kind"]: base} if isinstance(vars(base).get("kind"), str) else {}
+    subclass: type
     for subclass in base.__subclasses__():
         found = kinds(subclass) | found
     return found

@@ -9,7 +9,7 @@ def demo(*, running: Running = Running(), output: Output = Output()) -> None:
     from experiments.plan import Plan
     from experiments.simtest import run_simtest
 
-    plan = Plan(**{"replicates": 500} | running.choices(output))
+    plan = Plan(**running.choices(output, replicates=500))
     print("Fitting a synthetic stock, then simulating and refitting it. The first run compiles.")
     results = run_simtest(demo_model(), plan)
     show_bias(results)

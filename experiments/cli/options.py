@@ -108,8 +108,8 @@ class Running:
     scheduler: str | None = None
     """The address of a Dask scheduler to join, in place of a local cluster."""
 
-    def choices(self, output: Output) -> dict[str, Any]:
+    def choices(self, output: Output, **defaults: Any) -> dict[str, Any]:
         """The settings of a `Plan` that the user made."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         where = {"out": output.out, "overwrite": output.overwrite, "report": output.report}
-        return given | where | {"progress": True}
+        return defaults | given | where | {"progress": True}

@@ -72,7 +72,7 @@ def simtest(
     from experiments.scenarios import TruthOptions
     from experiments.simtest import Estimation, run_simtest
 
-    plan = Plan(**({} if error else {"replicates": 1}) | running.choices(output))
+    plan = Plan(**running.choices(output, replicates=Plan.replicates if error else 1))
     options = TruthOptions(
         values=truth,
         recruits=recruits or (None if error else "fitted"),

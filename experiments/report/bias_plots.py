@@ -63,11 +63,18 @@ def plot_relative_error(results: Results) -> Figure:
     return figure
 
 
-def bias_marks(ax: Axes, rows: Table, places: Any, shade: str = BLUE, **style: Any) -> None:
+def bias_marks(
+    ax: Axes,
+    rows: Table,
+    places: Any,
+    shade: str = BLUE,
+    marker: str = "o",
+    legend: str | None = None,
+) -> None:
     """Median relative errors, with two Monte Carlo errors on each side."""
     medians, errors = (np.array([row[x] for row in rows], float) for x in ("median_re", "mc_se"))
     ax.errorbar(
-        medians, places, xerr=2 * errors, color=shade, ms=4, ls="", **{"marker": "o"} | style
+        medians, places, xerr=2 * errors, color=shade, ms=4, ls="", marker=marker, label=legend
     )
     ax.axvline(0, color=GREY, lw=0.8)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -75,10 +82,17 @@ def bias_marks(ax: Axes, rows: Table, places: Any, shade: str = BLUE, **style: A
     ax.set_xlabel("Median relative error")
 
 
-def coverage_marks(ax: Axes, rows: Table, places: Any, shade: str = BLUE, **style: Any) -> None:
+def coverage_marks(
+    ax: Axes,
+    rows: Table,
+    places: Any,
+    shade: str = BLUE,
+    marker: str = "o",
+    legend: str | None = None,
+) -> None:
     shares, counts = (np.array([row[x] for row in rows], float) for x in ("coverage", "n"))
     errors = 2 * np.sqrt(shares * (1 - shares) / np.maximum(counts, 1))
-    ax.errorbar(shares, places, xerr=errors, color=shade, ms=4, ls="", **{"marker": "o"} | style)
+    ax.errorbar(shares, places, xerr=errors, color=shade, ms=4, ls="", marker=marker, label=legend)
     ax.axvline(0.95, color=RED, lw=1, ls="--")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.locator_params(axis="x", nbins=5)

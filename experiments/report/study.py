@@ -40,7 +40,7 @@ def plot_comparison(results: Results, coverage: bool = False) -> Figure:
             places = [scenarios.index(row["scenario"]) + shift for row in own]
             legend = literal(estimator) if ax is axes[0] else None
             marks = plots.coverage_marks if coverage else plots.bias_marks
-            marks(ax, own, places, colour(i), marker=_MARKERS[i % len(_MARKERS)], label=legend)
+            marks(ax, own, places, colour(i), _MARKERS[i % len(_MARKERS)], legend)
         ax.set_title(plots.name_of(next(row for row in rows if row["quantity"] == name)))
         labels = [literal(x) if ax in axes[::2] else "" for x in scenarios]
         ax.set_yticks(np.arange(len(scenarios)), labels)
