@@ -20,10 +20,10 @@ from estimators.whitening import early_whitenings, suits_from_catch
 from mse.coordinates import Coordinates, coordinates_at, recoded
 from operating_models.arrays import Array, Scalar
 from operating_models.data import Data
-from operating_models.programs import program
+from operating_models.programs import in_turn, program
 
 TOLERANCE = FitOptions().tolerance
-# A batch waits for its slowest member, so one that takes more steps than this is retried alone.
+# A fit takes about ten steps. One that takes more than this is lost, and is retried on its own.
 _STEPS = 250
 _STEPS_FROM_AFAR = 500
 _CLOSE = 0.1
@@ -85,7 +85,7 @@ def descend(
         )
         return x + root @ end.z, end.inverse_hessian, end.status, end.evaluations
 
-    return batch.map(one, x, memory)
+    return batch.map(one, x, memory, over=in_turn)
 
 
 @dataclass(frozen=True)

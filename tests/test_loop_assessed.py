@@ -164,12 +164,13 @@ def test_a_stock_that_collapses_under_assessment_gives_finite_results(loop):
     assert all(np.isfinite(found[name]).all() for name in ("ssb", "f", "catch", "advice"))
 
 
-def test_the_stages_export_for_cuda(loop, x64):
+def test_the_stages_export_for_cuda(loop, x64, monkeypatch):
     worlds, _ = loop.begin(SEED, BATCH)
     year, root = next(loop.assessed_years(worlds)), np.eye(len(loop.assessor.start))
     fitting = year.batch, year.fits.x, year.fits.memory, root, True, 1e-4, 100
     recent, usable = np.ones((4, LAG)), np.ones(4, bool)
     managing = loop.nature, loop.policy, worlds, 0, recent, year.batch, year.fits.x, usable
+    monkeypatch.setattr("operating_models.programs.runs_in_turn", lambda: False)
     for stage, arguments in ((descend, fitting), (assessed_year, managing)):
         assert exported(stage, arguments).platforms == ("cuda",)
 
