@@ -12,6 +12,7 @@ def simtest(
     /,
     *,
     estimator: Path | None = None,
+    estimator_control: Path | None = None,
     truth: Literal["fit", "initial", "posterior", "priors"] | None = None,
     true: Annotated[tuple[str, ...], Parameter(negative="")] = (),
     recruits: Literal["drawn", "fitted"] | None = None,
@@ -38,6 +39,8 @@ def simtest(
         A model.toml, an assessment program's input, or a folder that holds one.
     estimator
         Another model to fit to the simulated data.
+    estimator_control
+        The estimator's control file. Alone, it is read with MODEL's own data file.
     truth
         Where the true values come from. By default the fit, if the model has data.
     true
@@ -68,6 +71,7 @@ def simtest(
         Also write the simulated data sets under simulated/, to fit with another program.
     """
     output.begin(resumable=True)
+    from estimators.formats.load import read_source
     from experiments.plan import Plan
     from experiments.scenarios import TruthOptions
     from experiments.simtest import Estimation, run_simtest
@@ -81,10 +85,13 @@ def simtest(
         observation_error=None if error else 0.0,
         domed_to_asymptotic=domed_to_asymptotic or None,
     )
+    other = None
+    if estimator or estimator_control:
+        other = read_source(estimator or model, control=estimator_control).model
     results = run_simtest(
         reading.read(model),
         plan,
-        estimator=estimator,
+        estimator=other,
         truth=options,
         true_values=assignments(true),
         estimation=Estimation(
