@@ -31,8 +31,8 @@ from experiments.devices import cache_folder, configure
 from operating_models.arrays import Array
 from operating_models.programs import program
 
-# Half of BlackJAX's default warm-up, to keep the run short: each draw takes about 1,000 gradients.
-NUTS_WARMUP, NUTS_DRAWS = 500, 500
+# Shorter than the default warm-up of 1,000, to keep the run to minutes: its trees are very deep.
+NUTS_WARMUP, NUTS_DRAWS = 400, 400
 METROPOLIS_WARMUP, METROPOLIS_DRAWS, METROPOLIS_THIN = 200, 2000, 500
 WHOLE_LOOPS = f"--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold={2**30}"
 

@@ -111,9 +111,9 @@ def plot_status(results: Results) -> Figure:
         ax.annotate(str(year), (path[0][i], path[1][i]), xytext=(4, 4), textcoords="offset points")
     for line in (ax.axhline, ax.axvline):
         line(1, color=style.GREY, linewidth=0.8)
-    for limit, draws, medians in zip((ax.set_xlim, ax.set_ylim), (ssb, f), path, strict=True):
+    for limit, draws, medians in zip(("xlim", "ylim"), (ssb, f), path, strict=True):
         ends = np.array([1, np.quantile(draws[:, -1], 0.99), *medians])
-        limit(0, 1.1 * ends[np.isfinite(ends)].max())
+        ax.set(**{limit: (0, 1.1 * ends[np.isfinite(ends)].max())})
     ax.set(xlabel=style.label("ssb_over_msy"), ylabel=style.label("f_over_msy"))
     return figure
 
