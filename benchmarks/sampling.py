@@ -3,8 +3,9 @@
 python benchmarks/sampling.py DATA CONTROL
 
 Times are CPU seconds, with warm-up and without compilation. The two baselines get shoal's own
-objective, with their loops compiled whole as shoal's are, and start at the mode. Only shoal's time
-includes finding the Hessian and the reference points of every draw.
+objective and start at the mode. Only shoal's time includes finding the Hessian and the reference
+points of every draw. Window-adapted NUTS is not compiled as one kernel, as the others are, which
+may cost it a factor of about 3.
 """
 
 import multiprocessing
@@ -29,7 +30,7 @@ from estimators.sampling.convergence import Draws, convergence
 from estimators.surface import Surface
 from experiments.devices import cache_folder, configure
 from operating_models.arrays import Array
-from operating_models.programs import program
+from operating_models.programs import in_turn, program
 
 # Shorter than the default warm-up of 1,000, to keep the run to minutes: its trees are very deep.
 NUTS_WARMUP, NUTS_DRAWS = 400, 400
@@ -99,7 +100,7 @@ def random_walk(model: Model, x: Vector, root: Matrix, wanted: Array) -> Draws:
         _, draws = jax.lax.scan(draw, start, np.arange(METROPOLIS_WARMUP + METROPOLIS_DRAWS))
         return draws[METROPOLIS_WARMUP:]
 
-    return when(wanted, lambda: chain(0)[None])
+    return when(wanted, lambda: in_turn(chain)(jnp.arange(1)))
 
 
 def when(wanted: Array, work: Callable[[], Array]) -> Array:
@@ -122,27 +123,27 @@ def time_shoal(found: Fit) -> tuple[float, Draws]:
     return timed(run)
 
 
-def time_plain(model: Model, method: str) -> tuple[float, Draws]:
-    """In a process of its own, since XLA reads its flags once."""
-    os.environ["XLA_FLAGS"] = WHOLE_LOOPS
+def time_metropolis(model: Model) -> tuple[float, Draws]:
     x, root = laplace_approximation(model)
-    if method == "nuts":
-        return timed(lambda wanted: window_nuts(model, x, wanted))
     return timed(lambda wanted: random_walk(model, x, root, wanted))
+
+
+def time_window_nuts(model: Model) -> tuple[float, Draws]:
+    """XLA aborts if this is one kernel, so a flag fuses what it can, in a process of its own."""
+    os.environ["XLA_FLAGS"] = WHOLE_LOOPS
+    x, _ = laplace_approximation(model)
+    return timed(lambda wanted: window_nuts(model, x, wanted))
 
 
 def main(data: str, control: str) -> None:
     configure("auto", cache_folder())
     found = fit(read_model(data, control=control))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-
-        def plain(method: str) -> tuple[float, Draws]:
-            return pool.submit(time_plain, found.at_estimates(), method).result()
-
+        model = found.at_estimates()
         samplers = {
             "shoal's NUTS": lambda: time_shoal(found),
-            "window-adapted NUTS, plain": lambda: plain("nuts"),
-            "Metropolis, plain": lambda: plain("metropolis"),
+            "window-adapted NUTS, plain": lambda: pool.submit(time_window_nuts, model).result(),
+            "Metropolis, plain": lambda: time_metropolis(model),
         }
         print(f"{'':28}{'seconds':>9}{'least ESS':>11}{'R-hat':>7}{'ESS/s':>9}{'shoal is':>10}")
         rates = []
