@@ -23,7 +23,7 @@ from experiments.devices import cache_folder, configure
 from experiments.plan import Plan
 from experiments.results import Results
 from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, simtest
+from experiments.simtest import Estimation, run_simtest
 from experiments.trial_checks import trial_checks
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "calibration"
@@ -82,7 +82,7 @@ def main() -> None:
         (count, settings), started = cases[name], time.process_time()
         out = asked.out and asked.out / name
         plan = Plan(replicates=count, seed=1, workers=asked.workers, out=out)
-        results = simtest(source, plan, **settings)
+        results = run_simtest(source, plan, **settings)
         seconds = time.process_time() - started
         print(f"{name}: {results.summary['converged']} of {count} converged, {seconds:.0f} CPU s")
         if "truth" in settings:

@@ -136,9 +136,6 @@ def experiment(
     ), simulator
 
 
-simtest = run_simtest
-
-
 def estimated_names(model: Model) -> list[str]:
     return [p.name for p in model.parameters if p.estimated.any()]
 

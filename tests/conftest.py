@@ -1,12 +1,11 @@
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
 
 # Tests spend their time compiling, so ask for less effort and share what has been compiled.
 os.environ.setdefault("SHOAL_QUICK_COMPILE", "1")
-os.environ.setdefault("SHOAL_CACHE", str(Path(tempfile.gettempdir()) / "shoal-test-cache"))
+os.environ.setdefault("SHOAL_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "programs"))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"

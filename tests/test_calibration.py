@@ -12,7 +12,7 @@ from experiments import truth_draws
 from experiments.plan import Plan
 from experiments.report.build import render
 from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, simtest
+from experiments.simtest import Estimation, run_simtest
 from operating_models.errors import InputError
 
 
@@ -75,7 +75,7 @@ def test_a_right_model_is_calibrated_and_an_overconfident_one_is_not():
     }
     sure = source.model.with_data(dataclasses.replace(data, compositions=samples))
     right, wrong = (
-        simtest(
+        run_simtest(
             source,
             Plan(replicates=48, batch_size=16),
             estimator=estimator,
