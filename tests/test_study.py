@@ -78,6 +78,7 @@ def test_a_grid_crosses_its_values_and_changes_only_the_truth(tmp_path):
 def test_the_example_asks_six_scenarios_of_two_estimators():
     truths = read_study(ROOT / "examples/bias").truths
     assert [len(x.estimators) for x in truths] == [2] * 6
+    assert truths[3].changed.model.values["trawl.log_a50_fall"] == pytest.approx(np.log(8))
 
 
 @pytest.fixture(scope="module")

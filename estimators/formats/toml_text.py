@@ -37,9 +37,19 @@ class Place:
     path: Path | str | None = None
     keys: Keys = ()
     lines: Mapping[Keys, int] = field(default_factory=dict, repr=False, compare=False)
+    depth: int = 0
 
     def __truediv__(self, key: str | int) -> "Place":
-        return Place(self.path, (*self.keys, key), self.lines)
+        return Place(self.path, (*self.keys, key), self.lines, self.depth)
+
+    def as_top(self) -> "Place":
+        """This place as the top of a document that is inside another, as a study's changes are."""
+        return Place(self.path, self.keys, self.lines, len(self.keys))
+
+    @property
+    def own_keys(self) -> Keys:
+        """The keys from the top of the innermost document."""
+        return self.keys[self.depth :]
 
     def __str__(self) -> str:
         steps = (f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in self.keys)

@@ -32,7 +32,7 @@ def changed(source: Source, changes: Mapping[str, Any], place: Place | None = No
     Parts are addressed by name, and `false` removes one. A `preset` puts that program's choices
     in place of the model's. `place` is where the changes stand in their file, for messages.
     """
-    place = place or Place()
+    place = (place or Place()).as_top()
     changes = read(dict, changes, place)
     check_keys(changes, [key for key in KEYS if key not in ("format", "tables")], place)
     observed = read(bool, changes.get("observed", source.observed), place / "observed")

@@ -140,7 +140,7 @@ class PartReader(Reader):
         if field.metadata.get("yearly") and item is not None:
             # A fleet or a survey needs no values in the years that it was not at sea.
             used = item.any(axis=-1)
-            if not (used.all() if place.keys[:1] == ("biology",) else used.any()):
+            if not (used.all() if place.own_keys[:1] == ("biology",) else used.any()):
                 place.fail("it should not be 0 at every age")
         return item
 
@@ -231,8 +231,8 @@ class PartReader(Reader):
             own = built.parameters(self.dims) if isinstance(built, Part) else {}
         prefix = ""
         if isinstance(built, Selectivity | CompositionError):
-            blocks = [f"block{key + 1}" for key in place.keys if isinstance(key, int)]
-            prefix = ".".join([str(place.keys[1]), *blocks, ""])
+            blocks = [f"block{key + 1}" for key in place.own_keys if isinstance(key, int)]
+            prefix = ".".join([str(place.own_keys[1]), *blocks, ""])
         owner = getattr(built, "name", "maturity")
         names = {name.removeprefix(f"{owner}."): name for name in spellings(own)}
         shared = ["estimate", "phase"] if own and isinstance(built, Selectivity) else []
