@@ -132,7 +132,9 @@ assert main(["fit", {str(stock)!r}, "--no-report", "--out", {str(tmp_path / "sec
     assert first["objective"] == second["objective"]
 
 
-@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "stored").glob("*.h5")), ids=str)
+@pytest.mark.parametrize(
+    "path", sorted((Path(__file__).parent / "stored").glob("*.h5")), ids=lambda path: path.stem
+)
 def test_results_stored_by_each_format_version_still_open(path, tmp_path):
     assert main(["report", str(path), "--out", str(tmp_path)]) == 0
     results = open_results(path)

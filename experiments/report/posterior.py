@@ -109,8 +109,8 @@ def plot_status(results: Results) -> Figure:
     for i in (0, -1):
         year = int(_group(results)["year"][i])
         ax.annotate(str(year), (path[0][i], path[1][i]), xytext=(4, 4), textcoords="offset points")
-    for line in (ax.axhline, ax.axvline):
-        line(1, color=style.GREY, linewidth=0.8)
+    ax.axhline(1, color=style.GREY, linewidth=0.8)
+    ax.axvline(1, color=style.GREY, linewidth=0.8)
     for limit, draws, medians in zip(("xlim", "ylim"), (ssb, f), path, strict=True):
         ends = np.array([1, np.quantile(draws[:, -1], 0.99), *medians])
         ax.set(**{limit: (0, 1.1 * ends[np.isfinite(ends)].max())})

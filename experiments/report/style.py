@@ -71,6 +71,8 @@ def panels(count: int = 1, columns: int = 2, height: float = 2.8) -> tuple[Figur
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_prop_cycle(color=COLOURS)
         ax.tick_params(labelsize=9)
+        if columns > 2:  # narrow panels have no room for more labels
+            ax.locator_params(axis="x", nbins=4)
     return figure, axes
 
 
