@@ -71,9 +71,9 @@ def local(workers: Sequence[Worker], threads: int | None) -> Iterator[Backend]:
     """Threads take batches in turn, each on its own device. They share one CPU device, because
     a compiled program releases the interpreter and its small kernels keep to one core."""
     devices = jax.local_devices()
-    count = threads or (
-        max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    )
+    lanes = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
+    # A second batch in progress fills the gaps while the first is handed between threads.
+    count = threads or (1 if cores() == 1 == lanes else 2 * lanes)
     turns, own = itertools.cycle(devices if len(devices) > 1 else [None]), threading.local()
 
     def run(cell: int, start: int, stop: int) -> Chunk:

@@ -102,7 +102,7 @@ class Running:
     batch_size: Count | None = None
     """Replicates computed at once. It changes no result."""
     workers: Count | None = None
-    """Batches in progress at once. By default, one for each core."""
+    """Batches in progress at once. By default two for each core, or one Dask worker."""
     backend: Literal["local", "dask"] = "local"
     """Run on this machine's devices, or on a Dask cluster."""
     scheduler: str | None = None
