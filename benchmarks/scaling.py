@@ -56,10 +56,10 @@ def runs() -> None:
     for name, cores, words in [
         ("10,000, one core", 1, ["--replicates=10000"]),
         ("10,000", len(CORES), ["--replicates=10000"]),
-        ("40,000", len(CORES), ["--replicates=40000"]),
-        ("40,000 on Dask", len(CORES), ["--replicates=40000", "--backend=dask"]),
-        ("10,000, no SE", len(CORES), ["--replicates=10000", "--no-se"]),
-        ("100,000, no SE", len(CORES), ["--replicates=100000", "--no-se"]),
+        ("40,000", len(CORES), ["--replicates=40000", "--workers=2"]),
+        ("40,000 on Dask", len(CORES), ["--replicates=40000", "--backend=dask", "--workers=2"]),
+        ("10,000, no SE", len(CORES), ["--replicates=10000", "--no-se", "--workers=2"]),
+        ("100,000, no SE", len(CORES), ["--replicates=100000", "--no-se", "--workers=2"]),
     ]:
         keep_to(cores)
         columns[name] = figures([*hake, *words], cache)
