@@ -1,6 +1,7 @@
 """Sending batches to a back end."""
 
 import contextlib
+import heapq
 import itertools
 import time
 from collections import defaultdict
@@ -51,7 +52,7 @@ class Dispatcher:
             queues = [
                 _batches(i, x, self.plan.batch_for(self.jobs[i])) for i, x in enumerate(lacking)
             ]
-            tasks = (task for row in itertools.zip_longest(*queues) for task in row if task)
+            tasks = iter(heapq.merge(*queues, key=lambda task: task[1]))
             self._drain(self.backend, tasks, advance)
         self.busy += time.perf_counter() - compilations.seconds - self.remote_compile - started
 

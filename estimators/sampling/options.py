@@ -49,7 +49,7 @@ class SamplerOptions:
 
     @property
     def acceptance(self) -> float:
-        usual = 0.85 if self.method == "nuts" else 0.234
+        usual = 0.9 if self.method == "nuts" else 0.234
         return usual if self.target_acceptance is None else self.target_acceptance
 
     def steps_per_draw(self, n_parameters: int) -> int:

@@ -42,7 +42,7 @@ def sample(
     thin
         The steps to each draw. By default 1 for NUTS, and the number of parameters for Metropolis.
     target_acceptance
-        What the step size is tuned to: by default 0.85 for NUTS. Raise it against divergences.
+        What the step size is tuned to: by default 0.9 for NUTS. Raise it against divergences.
     max_depth
         A NUTS trajectory has at most 2 to this power of steps.
     admb
