@@ -63,39 +63,35 @@ def plot_relative_error(results: Results) -> Figure:
     return figure
 
 
-def bias_marks(
+def _marks(
     ax: Axes,
-    rows: Table,
+    values: Any,
+    errors: Any,
     places: Any,
     shade: str = BLUE,
     marker: str = "o",
     legend: str | None = None,
 ) -> None:
-    """Median relative errors, with two Monte Carlo errors on each side."""
-    medians, errors = (np.array([row[x] for row in rows], float) for x in ("median_re", "mc_se"))
+    """Points with two Monte Carlo errors on each side."""
     ax.errorbar(
-        medians, places, xerr=2 * errors, color=shade, ms=4, ls="", marker=marker, label=legend
+        values, places, xerr=2 * errors, color=shade, ms=4, ls="", marker=marker, label=legend
     )
+    ax.locator_params(axis="x", nbins=5)
+
+
+def bias_marks(ax: Axes, rows: Table, places: Any, *style: Any) -> None:
+    medians, errors = (np.array([row[x] for row in rows], float) for x in ("median_re", "mc_se"))
+    _marks(ax, medians, errors, places, *style)
     ax.axvline(0, color=GREY, lw=0.8)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.locator_params(axis="x", nbins=5)
     ax.set_xlabel("Median relative error")
 
 
-def coverage_marks(
-    ax: Axes,
-    rows: Table,
-    places: Any,
-    shade: str = BLUE,
-    marker: str = "o",
-    legend: str | None = None,
-) -> None:
+def coverage_marks(ax: Axes, rows: Table, places: Any, *style: Any) -> None:
     shares, counts = (np.array([row[x] for row in rows], float) for x in ("coverage", "n"))
-    errors = 2 * np.sqrt(shares * (1 - shares) / np.maximum(counts, 1))
-    ax.errorbar(shares, places, xerr=errors, color=shade, ms=4, ls="", marker=marker, label=legend)
+    _marks(ax, shares, np.sqrt(shares * (1 - shares) / np.maximum(counts, 1)), places, *style)
     ax.axvline(0.95, color=RED, lw=1, ls="--")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.locator_params(axis="x", nbins=5)
     ax.set_xlabel("Coverage of 95% intervals")
 
 
