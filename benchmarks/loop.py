@@ -18,11 +18,11 @@ import numpy as np
 
 from estimators.formats.load import read_source
 from estimators.surface import inspect
-from experiments.backends import one_blas_thread
 from experiments.devices import cache_folder, configure
 from experiments.scenarios import Conditioner, TruthOptions
 from mse import Loop, LoopSettings, Procedure
 from mse.loop import Assessed
+from operating_models.cores import one_blas_thread
 from operating_models.programs import compilations
 
 SEED, YEARS, BATCH = 1, 30, 32

@@ -54,6 +54,7 @@ def shoal(words: Sequence[str], cache: Path | str) -> Finished:
         command = [sys.executable, "-m", "experiments.cli", *words, "--out", out]
         started, quiet = time.perf_counter(), subprocess.DEVNULL
         environment = os.environ | {"SHOAL_CACHE": str(cache)}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or Python parses every library anew
         process = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started

@@ -15,11 +15,11 @@ from tmb import SAME_OPTIMUM, time_tmb
 from estimators.formats.load import read_source
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
-from experiments.backends import one_blas_thread
 from experiments.devices import CPU_BATCH, configure
 from experiments.scenarios import Conditioner, TruthOptions
 from experiments.trials import Trials
 from operating_models.arrays import concatenate
+from operating_models.cores import one_blas_thread
 from operating_models.programs import compilations
 
 SEED, TRIALS, COLD_TRIALS, TMB_TRIALS = 1, 1024, 64, 32

@@ -111,8 +111,7 @@ class Assessment(Model):
         catch = np.max(data.catch.value, axis=0) if data.batched else data.catch.value
         declared = self.stock.declared(catch)
         parameters = tuple(
-            p.changed(free=declared[p.name].free) if p.name.endswith(".log_f") else p
-            for p in self.parameters
+            p.changed(free=declared[p.name].free) if p.is_log_f else p for p in self.parameters
         )
         return dataclasses.replace(super().with_data(data), parameters=parameters)
 

@@ -5,21 +5,26 @@ whitened directions, where one step size suits them all and the error is about 1
 runs three times as fast as forward-over-reverse differentiation, and compiles in half the time.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from estimators.batch import Batch
 from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.surface import Surface, Vectors, inspect
-from operating_models.arrays import Array, Scalar, member
-from operating_models.programs import in_turn, one_by_one, program, runs_in_turn
+from operating_models.arrays import Array, Scalar, in_groups, member
+from operating_models.compiler import on_cpu
+from operating_models.programs import in_turn, one_by_one, program
 
+_AT_ONCE_ON_CPU = 8
+_MOST_AT_ONCE = 64
 _STEP = 1e-5
 # Added to the whitened Hessian, so that a flat direction spoils only what depends on it.
 _RIDGE = 1e-5
@@ -73,18 +78,34 @@ def delta_method(
 
 
 @program(hot=True)
-def curvatures(
-    batch: Batch, x: Vectors, fmsy: Array, root: Matrix, from_catch: Scalar
+def curvatures_of_first(
+    count: Int[Array, ""], batch: Batch, x: Vectors, fmsy: Array, root: Matrix, from_catch: Scalar
 ) -> Curvature:
     def one(model: Model, x: Vector, fmsy: Scalar) -> Curvature:
         return whitened_curvature(Surface(model, from_catch), x, root, fmsy)
 
-    return batch.map(one, x, fmsy, over=one_by_one if runs_in_turn() else jax.vmap)
+    over = functools.partial(one_by_one, count=count) if on_cpu() else jax.vmap
+    return batch.map(one, x, fmsy, over=over)
+
+
+def curvatures(batch: Batch, x: Vectors, fmsy: Array, root: Matrix, from_catch: bool) -> Curvature:
+    """Whitened, for any number of members. A CPU has one program for them all."""
+    size = _AT_ONCE_ON_CPU if on_cpu() else min(batch.size, _MOST_AT_ONCE)
+
+    def group(rows: Int[Array, " size"]) -> Curvature:
+        count = min(size, batch.size - int(rows[0]))
+        return curvatures_of_first(count, batch.take(rows), x[rows], fmsy[rows], root, from_catch)
+
+    return in_groups(group, batch.size, size)
+
+
+def rough_curvatures(batch: Batch, x: Vectors, from_catch: bool) -> Curvature:
+    """Good enough for a Newton step or a whitening. The standard errors are not to be used."""
+    return _unwhitened(batch, x, np.ones(len(x)), np.eye(x.shape[1]) / 100, from_catch)
 
 
 def rough_curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:
-    """Of a batch of one, good enough for a Newton step. Its standard errors are not to be used."""
-    return _unwhitened(one, x, np.ones(1), np.eye(len(x)) / 100, from_catch)
+    return member(rough_curvatures(one, x[None], from_catch), 0)
 
 
 def curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:
@@ -93,12 +114,11 @@ def curvature(one: Batch, x: Vector, from_catch: bool) -> Curvature:
     if not np.isfinite(rough.hessian).all():
         return rough
     fmsy = inspect(one, x[None], from_catch).point.quantities["fmsy"]
-    return _unwhitened(one, x, fmsy, inverse_root(rough.hessian), from_catch)
+    return member(_unwhitened(one, x[None], fmsy, inverse_root(rough.hessian), from_catch), 0)
 
 
-def _unwhitened(one: Batch, x: Vector, fmsy: Array, root: Matrix, from_catch: bool) -> Curvature:
-    found = member(curvatures(one, x[None], fmsy, root, from_catch), 0)
-    inverse = np.linalg.inv(root)
+def _unwhitened(batch: Batch, x: Vectors, fmsy: Array, root: Matrix, from_catch: bool) -> Curvature:
+    found, inverse = curvatures(batch, x, fmsy, root, from_catch), np.linalg.inv(root)
     with np.errstate(invalid="ignore", over="ignore"):
         hessian = inverse @ found.hessian @ inverse
     return Curvature(found.objective, found.gradient, hessian, found.se)

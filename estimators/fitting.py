@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from estimators import newton
 from estimators.batch import Batch
@@ -14,6 +13,7 @@ from estimators.model import Model
 from estimators.status import Status
 from estimators.surface import inspect
 from operating_models.arrays import Array, member
+from operating_models.cores import one_blas_thread
 
 # A direction is flat if its curvature is below this: a standard error of 300 on a log scale.
 FLAT = 1e-5
@@ -53,7 +53,7 @@ def fit(model: Model, *, phases: bool = True) -> Fit:
     layout = Layout(model.parameters)
     one = Batch.of(model)
     if layout.size:
-        with threadpool_limits(1):  # the matrices are small, and idle BLAS threads spin
+        with one_blas_thread():
             descent = newton.descend_in_phases(one, phases)
             # Past a bound the vector runs backwards, which would flip the sign of correlations.
             x, status = layout.folded(descent.x), descent.status

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from estimators import newton
 from estimators.batch import Batch
@@ -19,6 +18,8 @@ from estimators.status import Status
 from estimators.surface import Point, Vectors, inspect, pack
 from estimators.whitening import PILOTS
 from operating_models.arrays import Array, concatenate, member
+from operating_models.compiler import on_cpu
+from operating_models.cores import one_blas_thread
 from operating_models.errors import InputError
 from operating_models.programs import Program
 from operating_models.recruitment import DEVIATIONS, SPREAD_PARAMETERS
@@ -57,7 +58,7 @@ def fit_laplace(model: Model) -> Fit:
     uncertainty of both, and `hessian` is their joint precision.
     """
     layout, one = _checked(model), Batch.of(model)
-    with threadpool_limits(1):
+    with one_blas_thread():
         end, root = _from_afar(one, FitOptions(tolerance=1e-5))
         basis, hessian = _joint(one, end.marginal, root)
         se = member(_standard_errors(one, end.marginal.x, basis, hessian), 0)
@@ -109,7 +110,7 @@ class LaplaceRefitter:
 
     def __call__(self, batch: Batch) -> Estimates:
         # The gradients of one member's integral are enough to fill a CPU's cache.
-        if jax.default_backend() != "cpu":
+        if not on_cpu():
             return self._fit(batch)
         return concatenate([self._fit(batch.take([i])) for i in range(batch.size)])
 

@@ -82,3 +82,13 @@ def descend_in_phases(one: Batch, phases: bool = True, max_steps: int = MAX_STEP
             if reached.status != Status.NOT_FINITE:
                 x = reached.x
     return descend(one, x, False, max_steps=max_steps)
+
+
+def first_to_converge(batch: Batch) -> tuple[Batch, Descent]:
+    """The first member that converges in phases from its own values; failing that, the last."""
+    for i in range(batch.size):
+        one = batch.take([i])
+        descent = descend_in_phases(one)
+        if descent.status == Status.CONVERGED:
+            break
+    return one, descent

@@ -32,6 +32,10 @@ class Parameter(eqx.Module):
     def __post_init__(self) -> None:
         self.bounded = (math.isfinite(self.lower), math.isfinite(self.upper))
 
+    @property
+    def is_log_f(self) -> bool:
+        return self.name.endswith(".log_f")
+
     @staticmethod
     def declared(name: str, default: Declared, **changes: Any) -> "Parameter":
         return Parameter(name, **vars(default)).changed(**changes)

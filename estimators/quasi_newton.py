@@ -98,14 +98,15 @@ def bfgs_step(objective: Objective, state: BfgsState, tolerance: Scalar, limit: 
     )
 
 
-def bfgs(objective: Objective, size: int, tolerance: Scalar, limit: Array) -> Minimum:
-    """Dense BFGS from z = 0."""
-    end = jax.lax.while_loop(
+def bfgs(
+    objective: Objective, inverse_hessian: Matrix, tolerance: Scalar, limit: Array
+) -> BfgsState:
+    """Dense BFGS from z = 0, and from this guess of the inverse Hessian."""
+    return jax.lax.while_loop(
         lambda state: state.status == _RUNNING,
         lambda state: bfgs_step(objective, state, tolerance, limit),
-        bfgs_init(size),
+        bfgs_init(len(inverse_hessian))._replace(inverse_hessian=inverse_hessian),
     )
-    return Minimum(end.z, end.gradient, end.status, end.evaluations)
 
 
 def with_optax(

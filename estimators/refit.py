@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -14,15 +15,15 @@ from estimators.batch import Batch
 from estimators.curvature import curvatures, rough_curvature
 from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
-from estimators.quasi_newton import bfgs, with_optax
+from estimators.quasi_newton import BfgsState, Minimum, bfgs, with_optax
 from estimators.status import Status
-from estimators.surface import Point, Surface, Vectors, inspect, locate
-from estimators.whitening import PILOTS, coordinates, early_whitenings
+from estimators.surface import Point, Surface, Vectors, inspect, locate, values_at
+from estimators.whitening import PILOTS, best_coordinates, early_whitenings
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
 
-# Both in standard errors.
-_CLOSE = 0.1
+# In standard errors: how near an early stage must come, and how far off a fit is suspect.
+CLOSE = 0.1
 _STRAY = 10
 
 
@@ -89,8 +90,9 @@ def minimise(
     def objective(z: Vector) -> Scalar:
         return surface.objective(start + root @ z)
 
+    end: BfgsState | Minimum
     if optimiser is None:
-        end = bfgs(objective, len(start), tolerance, limit)
+        end = bfgs(objective, jnp.eye(len(start)), tolerance, limit)
     else:
         end = with_optax(optimiser, objective, len(start), tolerance, limit)
     x = start + root @ end.z
@@ -104,11 +106,6 @@ def minimise_batch(batch: Batch, *settings: Array, optimiser: Any) -> tuple[Esti
     return batch.map(lambda model: minimise(model, *settings, optimiser=optimiser), over=over)
 
 
-def hessians_at_once(size: int) -> int:
-    """One Hessian fills a CPU's cache. Another device wants many."""
-    return 1 if jax.default_backend() == "cpu" else min(size, 64)
-
-
 class Refitter:
     """Fits batches of one model in coordinates that they share.
 
@@ -118,26 +115,22 @@ class Refitter:
 
     def __init__(self, pilot: Batch, options: FitOptions, distant: bool = False) -> None:
         self.options = options
-        self.from_catch, self.root = coordinates(pilot)
+        self.root, self.from_catch = best_coordinates(pilot)
         self._early_roots = early_whitenings(pilot) if distant else []
-        self._typical = locate(pilot.take([0]), self.from_catch)[0]
+        self._typical = locate(pilot.take([0]), self.from_catch)[0] if distant else None
 
     @staticmethod
     def from_afar(batch: Batch, options: FitOptions) -> tuple["Refitter", dict[str, Array]]:
         """A refitter for members that start far off, and the estimates of the first that fits."""
-        for i in range(min(PILOTS, batch.size)):
-            one = batch.take([i])
-            descent = newton.descend_in_phases(one)
-            if descent.status == Status.CONVERGED:
-                break
-        values = inspect(one, descent.x[None], False).point.values
+        one, descent = newton.first_to_converge(batch.take(range(min(PILOTS, batch.size))))
+        values = values_at(one, descent.x)
         return Refitter(one.starting_at(values), options, distant=True), member(values, 0)
 
     def __call__(self, batch: Batch) -> Estimates:
         options, near = self.options, batch
         # Measuring F from the catch goes astray from afar, so come close in plain terms.
         for root in self._early_roots:
-            early, _ = self._minimise(near.with_early_catch_sd(), root, False, _CLOSE)
+            early, _ = self._minimise(near.with_early_catch_sd(), root, False, CLOSE)
             near = batch.starting_at(early.values)
         estimates, x = jax.tree.map(
             np.array, self._minimise(near, self.root, self.from_catch, options.tolerance)
@@ -151,8 +144,8 @@ class Refitter:
                     _put((estimates, x), i, again)
         if not options.standard_errors:
             return estimates
-        errors = self._standard_errors(batch, x, estimates.quantities["fmsy"])
-        return dataclasses.replace(estimates, se=errors)
+        bends = curvatures(batch, x, estimates.quantities["fmsy"], self.root, self.from_catch)
+        return dataclasses.replace(estimates, se=bends.se)
 
     def _minimise(
         self, batch: Batch, root: Matrix, from_catch: bool, tolerance: float
@@ -162,7 +155,7 @@ class Refitter:
 
     def _strayed(self, model: Model, x: Vectors) -> Bool[Array, " member"]:
         """Members that came from afar and ended so unlike the pilot that it may be a local mode."""
-        if not self._early_roots:
+        if self._typical is None:
             return np.zeros(len(x), bool)
         layout = Layout(model.parameters)
         leading = [model.parameter(name).axis is None for name in layout.owners]
@@ -180,14 +173,6 @@ class Refitter:
         gradient = rough_curvature(one, x[0], self.from_catch).gradient[None] @ self.root
         status, steps = np.array([descent.status]), np.array([descent.steps])
         return Estimates.at(found.point, status, gradient, steps, True), x
-
-    def _standard_errors(self, batch: Batch, x: Vectors, fmsy: Array) -> dict[str, Array]:
-        step = hessians_at_once(batch.size)
-        groups = np.arange(-(-batch.size // step) * step).reshape(-1, step) % batch.size
-        found = curvatures.in_groups(
-            groups, lambda i: (batch.take(i), x[i], fmsy[i], self.root, self.from_catch)
-        )
-        return member(found.se, slice(batch.size))
 
 
 def _put(whole: Any, i: Any, one: Any) -> None:

@@ -31,7 +31,7 @@ class Inspection(eqx.Module):
 
 def can_measure_from_catch(model: Model) -> bool:
     """Not if an F is fixed or bounded: that would then hold for its distance from the guess."""
-    rates = [p for p in model.parameters if p.name.endswith(".log_f")]
+    rates = [p for p in model.parameters if p.is_log_f]
     return all(p.phase and not any(p.bounded) for p in rates)
 
 
@@ -39,7 +39,8 @@ class Surface:
     """For use inside a compiled program. Make it outside any loop: it prepares the data."""
 
     def __init__(self, model: Model, from_catch: Scalar, transform: Transform = "sine") -> None:
-        self.model, self.from_catch = model, from_catch & can_measure_from_catch(model)
+        self.model = model
+        self.from_catch = from_catch if can_measure_from_catch(model) else False
         self.layout = Layout(model.parameters, transform)
         self._prepared = model.prepare()
 
@@ -83,3 +84,8 @@ def locate(batch: Batch, from_catch: bool) -> Vectors:
     """The members' own values as vectors."""
     x = pack(batch)
     return inspect(batch, x, False).from_catch if from_catch else x
+
+
+def values_at(one: Batch, x: Vector) -> dict[str, Array]:
+    """The estimated values of a batch of one, at a vector with F in plain terms."""
+    return inspect(one, x[None], False).point.values

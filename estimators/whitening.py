@@ -1,27 +1,54 @@
 """Coordinates in which the objectives of a whole batch are nearly round."""
 
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Float
 
 from estimators.batch import Batch
-from estimators.curvature import inverse_root, rough_curvature
-from estimators.layout import Layout, Matrix, Moving, Vector
-from estimators.surface import locate
+from estimators.curvature import inverse_root, rough_curvatures
+from estimators.layout import Layout, Matrix, Moving
+from estimators.model import Model
+from estimators.surface import Vectors, locate
+from operating_models.arrays import Array
 
 PILOTS = 8
 _LEAST_COMPARED = 4
 _ALIKE = 0.75
 
+Matrices = Float[Array, "member parameter parameter"]
 
-def whitening(pilot: Batch, from_catch: bool, moving: Moving | None = None) -> Matrix:
-    """The inverse root of the first few members' mean Hessian, at their own values.
 
-    Parameters that are not `moving` are held where they start.
+class Coordinates(NamedTuple):
+    """A whitening, and whether it is for F measured from the catch."""
+
+    root: Matrix
+    from_catch: bool
+
+
+def coordinates_at(pilots: Batch, x: Vectors, from_catch: bool) -> Coordinates:
+    """From the mean of the pilots' Hessians at these points."""
+    hessians = rough_curvatures(pilots, x, from_catch).hessian
+    return Coordinates(inverse_root(_mean(pilots.model, hessians)), from_catch)
+
+
+def best_coordinates(pilot: Batch) -> Coordinates:
+    """At the first few members' own values, with F measured from the catch if that suits them.
+
+    Measuring it so makes members' Hessians alike where the catch is precise. Under heavy fishing it
+    does not, since a stock that must give a set catch then magnifies every change in its past.
     """
-    hessian = _mean(_hessians(pilot, from_catch))
-    moving = np.ones(len(hessian), bool) if moving is None else moving
-    block, root = np.ix_(moving, moving), np.zeros_like(hessian)
-    root[block] = inverse_root(hessian[block])
-    return root
+    if not any(p.is_log_f for p in pilot.model.parameters):
+        return Coordinates(_whitening(pilot), False)
+    scatter, measured = _scatter(pilot, True)
+    if scatter < _ALIKE:
+        return measured
+    plain_scatter, plain = _scatter(pilot, False)
+    return measured if scatter < plain_scatter else plain
+
+
+def suits_from_catch(pilot: Batch) -> bool:
+    return any(p.is_log_f for p in pilot.model.parameters) and best_coordinates(pilot).from_catch
 
 
 def early_whitenings(pilot: Batch) -> list[Matrix]:
@@ -33,51 +60,54 @@ def early_whitenings(pilot: Batch) -> list[Matrix]:
     layout = Layout(pilot.model.parameters)
     cohorts = np.isin(layout.owners, ("recruitment_deviations", "initial_deviations"))
     first = layout.steady & (cohorts | (layout.phases == layout.phases.min()))
-    return [whitening(pilot.with_early_catch_sd(), False, x) for x in (first, layout.steady)]
+    return [_whitening(pilot.with_early_catch_sd(), x) for x in (first, layout.steady)]
 
 
-def coordinates(pilot: Batch) -> tuple[bool, Matrix]:
-    """Whether to measure F from the catch, and the whitening that goes with that choice.
-
-    Measuring it so makes members' Hessians alike where the catch is precise. Under heavy fishing it
-    does not, since a stock that must give a set catch then magnifies every change in its past.
-    """
-    if not any(p.name.endswith(".log_f") for p in pilot.model.parameters):
-        return False, whitening(pilot, False)
-    scatter, root = _scatter(pilot, True)
-    if scatter < _ALIKE:
-        return True, root
-    plain_scatter, plain_root = _scatter(pilot, False)
-    return (True, root) if scatter < plain_scatter else (False, plain_root)
+def _whitening(pilot: Batch, moving: Moving | None = None) -> Matrix:
+    """With F in plain terms. Parameters that are not `moving` are held where they start."""
+    hessian = _mean(pilot.model, rough_curvatures(*_located(pilot, False), False).hessian)
+    moving = np.ones(len(hessian), bool) if moving is None else moving
+    block, root = np.ix_(moving, moving), np.zeros_like(hessian)
+    root[block] = inverse_root(hessian[block])
+    return root
 
 
-def suits_from_catch(pilot: Batch) -> bool:
-    return coordinates(pilot)[0]
+def _located(pilot: Batch, from_catch: bool) -> tuple[Batch, Vectors]:
+    """One at a time, with the programs that a single fit has compiled."""
+    first = range(min(PILOTS, pilot.size))
+    return pilot.take(first), np.concatenate([locate(pilot.take([i]), from_catch) for i in first])
 
 
-def _hessian(one: Batch, from_catch: bool, shift: Vector | float = 0.0) -> Matrix:
-    return rough_curvature(one, locate(one, from_catch)[0] + shift, from_catch).hessian
+def _mean(model: Model, hessians: Matrices) -> Matrix:
+    """A pilot whose fishery was closed in some year says nothing of that year's F."""
+    hessians = hessians[np.isfinite(hessians).all(axis=(1, 2))]
+    if not len(hessians):
+        return 1e4 * np.eye(hessians.shape[1])
+    informed = np.count_nonzero(np.diagonal(hessians, axis1=1, axis2=2), axis=0)
+    weights = np.maximum(informed, 1) ** -0.5
+    mean = hessians.sum(axis=0) * np.outer(weights, weights)
+    owners = np.array(Layout(model.parameters).owners)
+    for name in (p.name for p in model.parameters if p.is_log_f):
+        known, unknown = (owners == name) & (informed > 0), (owners == name) & (informed == 0)
+        if known.any():
+            mean[unknown, unknown] = np.median(mean[known, known])
+    return mean
 
 
-def _hessians(pilot: Batch, from_catch: bool) -> list[Matrix]:
-    return [_hessian(pilot.take([i]), from_catch) for i in range(min(PILOTS, pilot.size))]
-
-
-def _mean(hessians: list[Matrix]) -> Matrix:
-    finite = [hessian for hessian in hessians if np.isfinite(hessian).all()]
-    return np.mean(finite, axis=0) if finite else np.eye(len(hessians[0]))
-
-
-def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Matrix]:
+def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Coordinates]:
     """The typical error of the shared whitening in one direction, and that whitening.
 
     Where members are few, points about a standard error from the first stand in for more.
     """
-    hessians = _hessians(pilot, from_catch)
-    mean = _mean(hessians)
-    root, lacking = inverse_root(mean), max(_LEAST_COMPARED - len(hessians), 0)
-    shifts = np.random.default_rng(0).normal(size=(lacking, len(root))) @ root
-    hessians += [_hessian(pilot.take([0]), from_catch, shift) for shift in shifts]
+    few, x = _located(pilot, from_catch)
+    hessians = rough_curvatures(few, x, from_catch).hessian
+    mean = _mean(pilot.model, hessians)
+    root = inverse_root(mean)
+    if (lacking := _LEAST_COMPARED - few.size) > 0:
+        near = x[0] + np.random.default_rng(0).normal(size=(lacking, len(root))) @ root
+        more = rough_curvatures(few.take([0] * lacking), near, from_catch).hessian
+        hessians = np.concatenate([hessians, more])
     with np.errstate(all="ignore"):
-        distances = [np.linalg.norm(root @ (hessian - mean) @ root) for hessian in hessians]
-    return float(np.median(np.nan_to_num(distances, nan=np.inf)) / np.sqrt(len(root))), root
+        distances = np.linalg.norm(root @ (hessians - mean) @ root, axis=(1, 2))
+    scatter = np.median(np.nan_to_num(distances, nan=np.inf)) / np.sqrt(len(root))
+    return float(scatter), Coordinates(root, from_catch)

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from experiments.devices import cache_folder, configure, cores
+from experiments.devices import cache_folder, configure
 from experiments.jobs import Chunk, Job
 from operating_models.arrays import concatenate, member
+from operating_models.cores import cores, one_blas_thread
 from operating_models.errors import InputError
 from operating_models.programs import compilations
 
@@ -136,10 +136,3 @@ def _run_remotely(packed: bytes, start: int, stop: int) -> Chunk:
     chunk = _unpacked[hash(packed)](start, stop)
     chunk.seconds["compile"] = compilations.seconds - before
     return chunk
-
-
-def one_blas_thread() -> threadpool_limits:
-    """The matrices are small, and idle BLAS threads spin on the cores that batches need."""
-    import scipy.linalg  # noqa: F401  JAX uses SciPy's BLAS, which must be loaded to be limited
-
-    return threadpool_limits(1)

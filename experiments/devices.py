@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from operating_models import program_cache
+from operating_models import compiler, program_cache
 from operating_models.errors import InputError
 
 # A gradient is cheapest for each replicate at about this batch size, which fills a core's cache.
@@ -26,7 +26,8 @@ def configure(device: str, cache: Path | None) -> None:
     """Set JAX up, in a process that shoal owns."""
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    elif device == "gpu" and jax.default_backend() != "gpu":
+    compiler.vectorise_short_loops()
+    if device == "gpu" and jax.default_backend() != "gpu":
         raise InputError("JAX finds no GPU. Install shoal-mse[cuda], or use --device cpu")
     program_cache.keep_in(cache)
     if (
@@ -35,10 +36,6 @@ def configure(device: str, cache: Path | None) -> None:
         and not jax.config.values["jax_compilation_cache_dir"]
     ):
         jax.config.update("jax_compilation_cache_dir", str(cache / "jax"))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def fitting_batch_size(bytes_per_replicate: int, replicates: int) -> int:

@@ -5,9 +5,9 @@ import sys
 from typing import Any
 
 from experiments import backends
-from experiments.devices import cores
 from experiments.plan import Plan
 from experiments.runner import Experiment
+from operating_models.cores import cores, one_blas_thread
 from operating_models.programs import compilations
 
 
@@ -16,7 +16,7 @@ def estimate(experiment: Experiment, plan: Plan) -> tuple[list[dict[str, Any]], 
     tried: dict[str, dict[str, float]] = {}
     rows: list[dict[str, Any]] = []
     workers, working = plan.workers or cores(), 0
-    with backends.one_blas_thread():
+    with one_blas_thread():
         for name, job in experiment.jobs.items():
             scenario, method = name.split("/")
             size = plan.batch_for(job)

@@ -16,13 +16,13 @@ from estimators.layout import Layout
 from estimators.model import Model
 from estimators.refit import Estimates, FitOptions, Refitter
 from estimators.status import Status
-from experiments.backends import one_blas_thread
-from experiments.devices import CPU_BATCH, cores
+from experiments.devices import CPU_BATCH
 from experiments.fit_arrays import fit_tree
 from experiments.fit_checks import Checks, add_checks
 from experiments.results import Results, text_group
 from experiments.trials import estimate_arrays, model_axes
 from operating_models.arrays import Array, concatenate, member
+from operating_models.cores import cores, one_blas_thread
 
 FIRST_COLUMNS = ("ssb", "ssb_se", "recruits", "f", "catch")
 _SHOWN_NAMES = 6

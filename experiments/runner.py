@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import xarray as xr
 
-from experiments import backends
 from experiments.dispatch import Dispatcher
 from experiments.folder import locked
 from experiments.jobs import Job
@@ -21,6 +20,7 @@ from experiments.output import plain
 from experiments.plan import Plan
 from experiments.results import Results, provenance
 from experiments.store import Store
+from operating_models.cores import one_blas_thread
 from operating_models.programs import compilations
 
 _FIRST_CHECK = 128
@@ -68,13 +68,14 @@ def run(experiment: Experiment, plan: Plan) -> Results:
     with contextlib.ExitStack() as stack:
         folder = Path(plan.out or stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(locked(folder))
-        stack.enter_context(backends.one_blas_thread())
+        stack.enter_context(one_blas_thread())
         store, header = Store(folder), experiment.described(plan.seed)
         store.begin(header, plan.overwrite)
         work = Dispatcher(list(experiment.jobs.values()), plan, store, experiment.compiled_before)
         stack.enter_context(work.stack)
         for target in _targets(plan, store.merged):
-            store.begin(header, overwrite=False)
+            if not store.header.exists():  # the last merge tidied it away
+                store.begin(header, overwrite=False)
             work.reach(target)
             results = finish(store, experiment.summarise, target, work.seconds())
             error = results.summary["mc_error"]

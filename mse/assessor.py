@@ -5,19 +5,25 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from estimators import newton
 from estimators.batch import Batch
 from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.pairing import Pairing
-from estimators.quasi_newton import bfgs_init, bfgs_step
-from estimators.refit import FitOptions
+from estimators.quasi_newton import bfgs
+from estimators.refit import CLOSE, FitOptions
 from estimators.status import Status
-from estimators.surface import Surface, Vectors, inspect, pack
-from estimators.whitening import early_whitenings, suits_from_catch
-from mse.coordinates import Coordinates, coordinates_at, recoded
+from estimators.surface import Surface, Vectors, pack, values_at
+from estimators.whitening import (
+    Coordinates,
+    Matrices,
+    coordinates_at,
+    early_whitenings,
+    suits_from_catch,
+)
+from mse.recoding import recoded
 from operating_models.arrays import Array, Scalar
 from operating_models.data import Data
 from operating_models.programs import in_turn, program
@@ -26,13 +32,10 @@ TOLERANCE = FitOptions().tolerance
 # A fit takes about ten steps. One that takes more than this is lost, and is retried on its own.
 _STEPS = 250
 _STEPS_FROM_AFAR = 500
-_CLOSE = 0.1
 # A hopeless fit comes back every year, so a retry must end soon.
 _NEWTON_STEPS = 40
 # A pilot that takes this many steps suggests that F should no longer be measured from the catch.
 _LABOURED = 60
-
-Matrices = Float[Array, "member parameter parameter"]
 
 
 @dataclass(frozen=True)
@@ -76,13 +79,7 @@ def descend(
 
     def one(model: Model, x: Vector, memory: Matrix) -> tuple[Array, ...]:
         surface = Surface(model, from_catch)
-        end = jax.lax.while_loop(
-            lambda state: state.status < 0,
-            lambda state: bfgs_step(
-                lambda z: surface.objective(x + root @ z), state, tolerance, limit
-            ),
-            bfgs_init(len(x))._replace(inverse_hessian=memory),
-        )
+        end = bfgs(lambda z: surface.objective(x + root @ z), memory, tolerance, limit)
         return x + root @ end.z, end.inverse_hessian, end.status, end.evaluations
 
     return batch.map(one, x, memory, over=in_turn)
@@ -111,11 +108,7 @@ class Assessor:
 
     def started(self, pilots: Batch) -> "Assessor":
         """With the first assessment made from the model's own initial values."""
-        for i in range(pilots.size if self.own_pasts else 1):
-            one = pilots.take([i])
-            descent = newton.descend_in_phases(one)
-            if descent.status == Status.CONVERGED:
-                break
+        one, descent = newton.first_to_converge(pilots if self.own_pasts else pilots.take([0]))
         start = pack(one)[0] if descent.status == Status.NOT_FINITE else descent.x
         near = _at(one, start)
         early = tuple(early_whitenings(near)) if self.own_pasts else ()
@@ -129,7 +122,7 @@ class Assessor:
         memory, never = _no_memory(x), zeros > 0
         for root in self.early_roots:
             x = descend(
-                batch.with_early_catch_sd(), x, memory, root, False, _CLOSE, _STEPS_FROM_AFAR
+                batch.with_early_catch_sd(), x, memory, root, False, CLOSE, _STEPS_FROM_AFAR
             )[0]
         return Fits(x, _horizon(batch), memory, self.from_catch, zeros, zeros, never, never)
 
@@ -160,7 +153,8 @@ class Assessor:
     def learn(self, batch: Batch, last: Fits, pilots: int) -> Fits:
         """Fit the pilots, who lead the batch, and keep the coordinates that suit their optima."""
         from_catch, starts = last.from_catch, self.starts(batch, last)
-        rough = coordinates_at(batch.take(range(min(2, pilots))), starts[from_catch], from_catch)
+        few = np.arange(min(2, pilots))
+        rough = coordinates_at(batch.take(few), starts[from_catch][few], from_catch)
         fits = self.fit(batch, dataclasses.replace(last, memory=_no_memory(last.x)), rough)
         chosen, good = rough, np.flatnonzero(fits.status[:pilots] == Status.CONVERGED)
         if good.size:
@@ -179,7 +173,7 @@ def _horizon(batch: Batch) -> int:
 
 
 def _at(one: Batch, x: Vector) -> Batch:
-    return one.starting_at(inspect(one, x[None], False).point.values)
+    return one.starting_at(values_at(one, x))
 
 
 def _retry(one: Batch, stopped: Vector, start: Vector) -> tuple[Vector, Status]:

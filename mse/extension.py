@@ -87,7 +87,7 @@ def _longer_parameter(p: Parameter, declared: Declared) -> Parameter:
     if p.axis != "year":
         return p
     count = len(declared.value) - len(p.value)
-    fresh = p.name == DEVIATIONS or p.name.endswith(".log_f")
+    fresh = p.name == DEVIATIONS or p.is_log_f
     ahead = np.asarray(declared.value)[len(p.value) :] if fresh else p.value[[-1] * count]
     if p.phase:
         ahead = ahead.clip(p.lower, p.upper)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 # Models hold NumPy arrays, which become JAX arrays inside a compiled program.
 Array: TypeAlias = Any
@@ -73,6 +73,15 @@ def member(tree: _Tree, index: Any) -> _Tree:
 
 def concatenate(trees: list[_Tree]) -> _Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def in_groups(function: Callable[[Int[Array, " size"]], _Tree], count: int, size: int) -> _Tree:
+    """The results for `count` members, `size` at a time so that one compiled shape serves.
+
+    `function` is given their numbers. The last group is filled up from the first members.
+    """
+    groups = np.arange(-(-count // size) * size).reshape(-1, size) % count
+    return member(concatenate([function(group) for group in groups]), slice(count))
 
 
 def take_rows(table: Float[Array, "#year ..."], rows: Array) -> Float[Array, "#row ..."]:

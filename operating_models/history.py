@@ -8,7 +8,7 @@ from operating_models.arrays import ByYear, RowBin, Scalar, Values, YearFleet
 from operating_models.data import Data
 from operating_models.densities import normal
 from operating_models.dynamics import Trajectory
-from operating_models.fishing import Fishing, HoldCatch, NearCatch
+from operating_models.fishing import Fishing, HoldCatch, HoldF, NearCatch
 from operating_models.observation.composition_errors import Observed
 from operating_models.observation.indices import IndexFit, profile_variances
 from operating_models.parts import scoped
@@ -49,9 +49,11 @@ def fishing_of(stock: Stock, values: Values, data: Data, from_catch: Scalar = Fa
     if stock.fishing == "from_catch":
         return HoldCatch(catch)
     fished = catch > 0
+    multiplier = jnp.where(fished, jnp.exp(stock.log_f(values)), 0)
+    if from_catch is False:  # known while compiling, so the guess is left out altogether
+        return HoldF(multiplier)
     # A start that depends on the first F cannot also be what that F is guessed from.
     may_guess = np.arange(len(catch))[:, None] >= stock.initial.needs_first_f
-    multiplier = jnp.where(fished, jnp.exp(stock.log_f(values)), 0)
     return NearCatch(multiplier, catch, fished & may_guess & from_catch)
 
 

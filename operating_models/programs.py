@@ -1,20 +1,19 @@
 """Compiled programs that take and return NumPy arrays, with the time spent compiling them."""
 
 import contextlib
-import functools
-import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jaxtyping import Int
 
-from operating_models import program_cache
-from operating_models.arrays import Array, concatenate, float64, to_numpy
+from operating_models import compiler, program_cache
+from operating_models.arrays import Array, float64, member, to_numpy
 
 _Result = TypeVar("_Result")
 
@@ -46,8 +45,7 @@ compilations = _Ledger()
 class Program(Generic[_Result]):
     """`function`, compiled in float64 once for each structure of its arguments.
 
-    Positional arguments are trees of arrays. Keyword arguments are part of the structure. A `hot`
-    program runs long enough to repay the compiler's full effort.
+    Positional arguments are trees of arrays. Keyword arguments are part of the structure.
     """
 
     def __init__(self, function: Callable[..., _Result], hot: bool = False) -> None:
@@ -58,23 +56,6 @@ class Program(Generic[_Result]):
     def __call__(self, *arrays: Any, **options: Hashable) -> _Result:
         (compiled, tree), leaves = self._ready(arrays, options)
         return tree.unflatten(to_numpy(compiled(*leaves)))
-
-    @float64
-    def in_groups(self, groups: Int[Array, "group size"], take: Callable[[Any], tuple]) -> _Result:
-        """The results for `take(rows)` of each group, joined. `take` picks rows of some arrays.
-
-        This spares building and flattening the arguments anew for each small group.
-        """
-        (compiled, tree), first = self._ready(take(groups[0]), {})
-        # What is shared comes back as the very same array each time.
-        whole, again = (jax.tree.leaves(take(groups.ravel())) for _ in range(2))
-        varied = [i for i, leaf in enumerate(whole) if leaf is not again[i]]
-        leaves, results = jax.device_put(first), []
-        for start in range(0, groups.size, groups.shape[1]):
-            for i in varied:
-                leaves[i] = whole[i][start : start + groups.shape[1]]
-            results.append(compiled(*leaves))
-        return tree.unflatten(concatenate(results))
 
     def _ready(self, arrays: tuple, options: dict[str, Hashable]) -> tuple[Any, list[np.ndarray]]:
         leaves, tree = jax.tree.flatten(arrays)
@@ -93,7 +74,7 @@ class Program(Generic[_Result]):
 
         started, shapes = time.perf_counter(), [(leaf.shape, leaf.dtype.str) for leaf in leaves]
         structure = self.function, tree, shapes, list(options.items())
-        compiled = program_cache.compiled(of_leaves, leaves, _compiler_options(self.hot), structure)
+        compiled = program_cache.compiled(of_leaves, leaves, compiler.settings(self.hot), structure)
         compilations.seconds += time.perf_counter() - started
         compilations.count += 1
         return compiled
@@ -108,11 +89,8 @@ def program(hot: bool = False) -> Callable[[Callable[..., _Result]], Program[_Re
 
 
 def runs_in_turn() -> bool:
-    """Whether `in_turn` is to be used in place of `vmap`.
-
-    It rests on an attribute that XLA does not document, so only on releases that were tested.
-    """
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    """Whether `in_turn` is more than `vmap`. It needs an attribute that XLA does not document."""
+    return compiler.on_cpu() and compiler.is_tested_release()
 
 
 def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -138,28 +116,28 @@ def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return fused
 
 
-def one_by_one(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    return lambda *batched: jax.lax.map(lambda one: function(*one), batched)
+def one_by_one(
+    function: Callable[..., _Result], count: Int[Array, ""] | None = None
+) -> Callable[..., _Result]:
+    """With a `count`, members after that many cost nothing, and their results are 0."""
 
+    def first(*batched: Any) -> _Result:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*member(batched, 0))
+        size = len(jax.tree.leaves(batched)[0])
 
-def _compiler_options(hot: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    effort = 2 if hot and not os.environ.get("SHOAL_QUICK_COMPILE") else 1
-    return _cpu_options() | {"xla_backend_optimization_level": effort}
+        def add(i: Int[Array, ""], tables: list[Array]) -> list[Array]:
+            own = jax.tree.leaves(member(batched, i))
+            rows = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *own)
+            return [
+                jax.lax.dynamic_update_index_in_dim(table, row, i, 0)
+                for table, row in zip(tables, rows, strict=True)
+            ]
 
+        empty = [jnp.zeros((size, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(shapes)]
+        filled = jax.lax.fori_loop(0, count, add, empty)
+        return jax.tree.unflatten(jax.tree.structure(shapes), filled)
 
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile these many small kernels in half the time, and run them no
-    slower. Options come and go between releases, so each is tried first."""
-    wanted: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    }
-    known = {}
-    for name, value in wanted.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(0.0).compile({name: value})
-            known[name] = value
-    return known
+    def every(*batched: Any) -> _Result:
+        return jax.lax.map(lambda one: function(*one), batched)
+
+    return every if count is None else first

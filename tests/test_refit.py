@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 
 from estimators import quasi_newton
-from estimators.curvature import curvatures, delta_method
+from estimators.curvature import curvatures_of_first, delta_method
 from estimators.fitting import fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
@@ -138,7 +138,7 @@ def test_simulating_and_fitting_export_for_cuda(simulator, x64, monkeypatch):
             functools.partial(minimise_batch.function, optimiser=None),
             (batch, root, True, 1e-4, 500),
         ),
-        (curvatures.function, (batch, x, np.ones(32), root, True)),
+        (curvatures_of_first.function, (32, batch, x, np.ones(32), root, True)),
     ]
     for function, arguments in programs:
         exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
@@ -161,7 +161,7 @@ def test_bfgs_finds_the_bottom_of_rosenbrocks_valley():
             x = start + z
             return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-        return quasi_newton.bfgs(objective, 3, 1e-7, 1000)
+        return quasi_newton.bfgs(objective, np.eye(3), 1e-7, 1000)
 
     starts = np.random.default_rng(0).uniform(-2, 2, (50, 3))
     end = program()(lambda starts: jax.vmap(solve)(starts))(starts)

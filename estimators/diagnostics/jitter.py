@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from estimators.diagnostics.members import OPTIONS, copies, in_groups
+from estimators.diagnostics.members import OPTIONS, copies, over_members
 from estimators.diagnostics.verdicts import is_logarithm
 from estimators.fitting import Fit
 from estimators.layout import Layout
@@ -28,7 +28,7 @@ def jitter(fit: Fit, count: int, seed: int = 0, sd: float = 0.3) -> Estimates:
         for p in Layout(fit.at_estimates().parameters).estimated
     }
     refitter = Refitter(copies(fit, 1), OPTIONS, distant=True)
-    return in_groups(refitter, copies(fit, count).starting_at(starts))
+    return over_members(refitter, copies(fit, count).starting_at(starts))
 
 
 def _scattered(p: Parameter, noise: Float[Array, "member ..."]) -> Float[Array, "member ..."]:

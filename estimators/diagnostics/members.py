@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from estimators.batch import Batch
 from estimators.fitting import Fit
 from estimators.refit import Estimates, FitOptions, Refitter
 from estimators.whitening import PILOTS
-from operating_models.arrays import concatenate, member
+from operating_models.arrays import in_groups
+from operating_models.compiler import on_cpu
+from operating_models.cores import one_blas_thread
 
 _Result = TypeVar("_Result")
 
@@ -25,15 +25,14 @@ def copies(fit: Fit, count: int) -> Batch:
     return Batch.of(fit.at_estimates()).take(np.zeros(count, int))
 
 
-def in_groups(function: Callable[[Batch], _Result], batch: Batch) -> _Result:
+def over_members(function: Callable[[Batch], _Result], batch: Batch) -> _Result:
     """On a CPU every diagnostic has the same group size, so they share compiled programs."""
-    lanes = _LANES_ON_CPU if jax.default_backend() == "cpu" else min(batch.size, _MOST_LANES)
-    groups = np.arange(-(-batch.size // lanes) * lanes).reshape(-1, lanes) % batch.size
-    with threadpool_limits(1):
-        return member(concatenate([function(batch.take(x)) for x in groups]), slice(batch.size))
+    lanes = _LANES_ON_CPU if on_cpu() else min(batch.size, _MOST_LANES)
+    with one_blas_thread():
+        return in_groups(lambda rows: function(batch.take(rows)), batch.size, lanes)
 
 
 def refit(batch: Batch) -> Estimates:
     """Fit members that start near their optima."""
     spread_out = np.unique(np.linspace(0, batch.size - 1, PILOTS).astype(int))
-    return in_groups(Refitter(batch.take(spread_out), OPTIONS), batch)
+    return over_members(Refitter(batch.take(spread_out), OPTIONS), batch)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from estimators import newton
 from estimators.batch import Batch
 from estimators.curvature import inverse_root, rough_curvature
-from estimators.diagnostics.members import OPTIONS, copies, in_groups
+from estimators.diagnostics.members import OPTIONS, copies, over_members
 from estimators.diagnostics.verdicts import is_logarithm
 from estimators.fitting import Fit
 from estimators.layout import Layout
@@ -75,11 +75,11 @@ def profile(fit: Fit, name: str, grid: Grid | None = None) -> Profile:
     moving = np.array(Layout(fit.model.parameters).labels) != name
     centre = batch.take([np.abs(grid - p.value.flat[place]).argmin()])
     # Measured from the catch, a ln F would move with the stock even when held.
-    from_catch = not p.name.endswith(".log_f") and suits_from_catch(centre)
+    from_catch = not p.is_log_f and suits_from_catch(centre)
     hessian = rough_curvature(centre, locate(centre, from_catch)[0], from_catch).hessian
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)
     root[block] = inverse_root(np.nan_to_num(hessian[block], posinf=0, neginf=0))
-    fits = in_groups(lambda group: _held_fits(group, root, moving, from_catch), batch)
+    fits = over_members(lambda group: _held_fits(group, root, moving, from_catch), batch)
     least = np.min(fits.objective, where=fits.converged, initial=fit.objective)
     return Profile(name, grid, fits, float(least))
 

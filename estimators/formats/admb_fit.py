@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from estimators.batch import Batch
 from estimators.curvature import curvature
@@ -13,6 +12,7 @@ from estimators.formats.admb_order import Entry, Program, by_label, entries_of, 
 from estimators.layout import Matrix, Vector
 from estimators.surface import inspect, pack
 from operating_models.arrays import Array, Values, member
+from operating_models.cores import one_blas_thread
 
 # What follows the parameters in a .std or .cor, and has a histogram in a .hst.
 DERIVED = ("ssb0", "ssb", "biomass", "ssb_over_msy", "f", "f_over_msy", "msy", "fmsy", "ssb_msy")
@@ -137,7 +137,7 @@ def _correlation(listed: _Listed, se: Vector) -> tuple[float, Matrix]:
         point = member(inspect(one, x[None], False).point, 0)
         return listed.column(point.values | point.quantities)
 
-    with threadpool_limits(1):
+    with one_blas_thread():
         sizes, axes = np.linalg.eigh(curvature(one, x, False).hessian)
         steps = _STEP * (axes[:, sizes > FLAT] / np.sqrt(sizes[sizes > FLAT])).T
         slopes = np.reshape([at(x + step) - at(x - step) for step in steps], (-1, len(se)))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from threadpoolctl import threadpool_limits
 
 from estimators.batch import Batch
 from estimators.fitting import Fit, fit
@@ -23,6 +21,8 @@ from estimators.sampling.density import Target, describe
 from estimators.sampling.options import SamplerOptions
 from estimators.whitening import suits_from_catch
 from operating_models.arrays import Array, member
+from operating_models.compiler import on_cpu
+from operating_models.cores import cores, one_blas_thread
 from operating_models.errors import InputError
 from operating_models.recruitment import SPREAD_PARAMETERS
 
@@ -135,7 +135,7 @@ def sample(
     if found.quantities.get("sigma_r", np.inf) < COLLAPSED_SIGMA_R:
         start = {name: x for name, x in start.items() if name not in SPREAD_PARAMETERS}
     one = Batch.of(found.model, values=_starts(found.model.starting_at(start)))
-    with threadpool_limits(1), ThreadPoolExecutor(min(chains, _cores())) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(min(chains, cores())) as pool:
         target = Target(one, suits_from_catch(one))
         return next(_sample_group(target, settings, seed, np.zeros(1, int), pool.map))
 
@@ -158,7 +158,7 @@ def sample_batch(
     from_catch = suits_from_catch(batch) if from_catch is None else from_catch
     if at_once is None:
         fitting = _MEMORY // bytes_per_posterior(batch.model, options)
-        at_once = 1 if _on_cpu() else int(np.clip(fitting, 1, batch.size))
+        at_once = 1 if on_cpu() else int(np.clip(fitting, 1, batch.size))
     for first in range(0, batch.size, at_once):
         group = np.arange(first, first + at_once).clip(max=batch.size - 1)
         target = Target(batch.take(group), from_catch)
@@ -178,7 +178,7 @@ def _sample_group(
 ) -> Iterator[Posterior]:
     batch = target.batch
     # On a CPU, a chain on its own is as fast as one of many, and waits for no deeper tree.
-    together = 1 if _on_cpu() and batch.size == 1 else options.chains
+    together = 1 if on_cpu() and batch.size == 1 else options.chains
     chains = Chains(target, options, seed, replicates, together, mapper)
     chains.warm_up()
     draws = chains.run(options.draws)
@@ -210,11 +210,3 @@ def _named(flat: Matrix, labels: list[str]) -> list[list[str]]:
 
 def _starts(model: Model) -> dict[str, Array]:
     return {p.name: p.value[None] for p in Layout(model.parameters).estimated}
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,7 +1,8 @@
 """The `shoal` command. Its modules import JAX only once a command runs."""
 
+import atexit
+import gc
 import importlib
-import importlib.util
 import sys
 from collections.abc import Sequence
 from importlib import metadata
@@ -14,6 +15,10 @@ INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        # Importing and tracing make millions of lasting objects, and searching them costs seconds.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     app = App(
         name="shoal",
         help="Simulate fish stocks, refit their assessments and test harvest rules.",
@@ -21,10 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         result_action="return_value",
     )
     for name in COMMANDS:
-        if importlib.util.find_spec(f"experiments.cli.{name}"):
-            app.command(
-                getattr(importlib.import_module(f"experiments.cli.{name}"), name), name=name
-            )
+        app.command(getattr(importlib.import_module(f"experiments.cli.{name}"), name), name=name)
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words and words[0] in COMMANDS[:-1] and not any(x.split("=")[0] == "--out" for x in words):
         words.insert(1, f"--out=shoal-{words[0]}")

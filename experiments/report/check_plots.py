@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
 
 from estimators.diagnostics.profile import RISE_95
 from experiments.output import Table
@@ -129,6 +128,8 @@ def plot_runs(results: Results) -> Figure:
 
 
 def plot_ranks(results: Results) -> Figure:
+    from scipy import stats  # slow to import
+
     ranks, tests = _grouped(results.tables["ranks"], "quantity"), results.tables["calibration"]
     figure, axes = style.panels(min(len(tests), _MOST_PANELS), columns=4, height=1.8)
     for ax, test in zip(axes, tests, strict=False):
