@@ -26,18 +26,32 @@ SAME_OPTIMUM = 0.01
 
 @dataclass(frozen=True)
 class Timing:
-    """Mean seconds for one data set. `fit` is taping plus the faster optimiser."""
+    """`table` has a row of seconds and objectives for each data set. The properties are means."""
 
-    optimiser: str
-    fit: float
-    tape: float
-    sdreport: float
+    table: np.ndarray
     compile: float
-    objective: np.ndarray
+
+    @staticmethod
+    def joined(timings: list["Timing"]) -> "Timing":
+        return Timing(np.concatenate([x.table for x in timings]), timings[0].compile)
+
+    @property
+    def optimiser(self) -> str:
+        return min(("nlminb", "bfgs"), key=lambda name: self.table[name].mean())
+
+    @property
+    def fit(self) -> float:
+        """Taping plus the faster optimiser."""
+        return np.mean(self.table["tape"] + self.table[self.optimiser])
+
+    @property
+    def fit_with_errors(self) -> float:
+        return self.fit + self.table["sdreport"].mean()
 
     def same_optimum(self, objective: np.ndarray) -> int:
         """How many of TMB's fits reached these objectives."""
-        return int(np.sum(np.abs(self.objective - objective) < SAME_OPTIMUM))
+        gaps = self.table[f"{self.optimiser}_objective"] - objective
+        return int(np.sum(np.abs(gaps) < SAME_OPTIMUM))
 
 
 def compiled(template: str) -> tuple[Path, float]:
@@ -76,10 +90,7 @@ def time_tmb(batch: Batch) -> Timing:
         command = ["Rscript", TEMPLATES / "time.R", library, given, found]
         subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
         table = np.atleast_1d(np.genfromtxt(found, delimiter=",", names=True))
-    faster = min(("nlminb", "bfgs"), key=lambda name: table[name].mean())
-    tape = table["tape"].mean()
-    seconds = tape + table[faster].mean(), tape, table["sdreport"].mean(), compile_seconds
-    return Timing(faster, *seconds, table[f"{faster}_objective"])
+    return Timing(table, compile_seconds)
 
 
 def as_r(value: Any) -> str:

@@ -15,6 +15,8 @@ from operating_models.arrays import Array
 PILOTS = 8
 _LEAST_COMPARED = 4
 _ALIKE = 0.75
+# No pilot counts as flatter than this share of the mean, in any direction.
+_FLATTEST = 0.1
 
 Matrices = Float[Array, "member parameter parameter"]
 
@@ -27,9 +29,9 @@ class Coordinates(NamedTuple):
 
 
 def coordinates_at(pilots: Batch, x: Vectors, from_catch: bool) -> Coordinates:
-    """From the mean of the pilots' Hessians at these points."""
+    """From the pilots' Hessians at these points."""
     hessians = rough_curvatures(pilots, x, from_catch).hessian
-    return Coordinates(inverse_root(_mean(pilots.model, hessians)), from_catch)
+    return Coordinates(_typical_root(pilots.model, hessians), from_catch)
 
 
 def best_coordinates(pilot: Batch) -> Coordinates:
@@ -39,7 +41,7 @@ def best_coordinates(pilot: Batch) -> Coordinates:
     does not, since a stock that must give a set catch then magnifies every change in its past.
     """
     if not any(p.is_log_f for p in pilot.model.parameters):
-        return Coordinates(_whitening(pilot), False)
+        return coordinates_at(*_located(pilot, False), False)
     scatter, measured = _scatter(pilot, True)
     if scatter < _ALIKE:
         return measured
@@ -60,13 +62,13 @@ def early_whitenings(pilot: Batch) -> list[Matrix]:
     layout = Layout(pilot.model.parameters)
     cohorts = np.isin(layout.owners, ("recruitment_deviations", "initial_deviations"))
     first = layout.steady & (cohorts | (layout.phases == layout.phases.min()))
-    return [_whitening(pilot.with_early_catch_sd(), x) for x in (first, layout.steady)]
+    found = rough_curvatures(*_located(pilot.with_early_catch_sd(), False), False)
+    hessian = _mean(pilot.model, found.hessian)
+    return [_root_of_some(hessian, moving) for moving in (first, layout.steady)]
 
 
-def _whitening(pilot: Batch, moving: Moving | None = None) -> Matrix:
-    """With F in plain terms. Parameters that are not `moving` are held where they start."""
-    hessian = _mean(pilot.model, rough_curvatures(*_located(pilot, False), False).hessian)
-    moving = np.ones(len(hessian), bool) if moving is None else moving
+def _root_of_some(hessian: Matrix, moving: Moving) -> Matrix:
+    """Parameters that are not `moving` are held where they start."""
     block, root = np.ix_(moving, moving), np.zeros_like(hessian)
     root[block] = inverse_root(hessian[block])
     return root
@@ -94,6 +96,26 @@ def _mean(model: Model, hessians: Matrices) -> Matrix:
     return mean
 
 
+def _typical_root(model: Model, hessians: Matrices) -> Matrix:
+    """The inverse root of the geometric mean, which saves BFGS steps where members differ.
+
+    The plain mean follows the stiffest pilot, and leaves most members flatter than they seem.
+    """
+    hessians = hessians[np.isfinite(hessians).all(axis=(1, 2))]
+    mean = _mean(model, hessians)
+    root = inverse_root(mean)
+    if len(hessians) < 2:
+        return root
+    logs = np.zeros_like(mean)
+    for hessian in hessians:
+        uninformed = np.diag(np.diag(mean) * (np.diag(hessian) == 0))
+        sizes, axes = np.linalg.eigh(root @ (hessian + uninformed) @ root)
+        logs += (axes * np.log(np.maximum(np.abs(sizes), _FLATTEST))) @ axes.T
+    sizes, axes = np.linalg.eigh(logs / len(hessians))
+    axes = np.linalg.solve(root, axes)
+    return inverse_root((axes * np.exp(sizes)) @ axes.T)
+
+
 def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Coordinates]:
     """The typical error of the shared whitening in one direction, and that whitening.
 
@@ -101,7 +123,7 @@ def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Coordinates]:
     """
     few, x = _located(pilot, from_catch)
     hessians = rough_curvatures(few, x, from_catch).hessian
-    mean = _mean(pilot.model, hessians)
+    mean, typical = _mean(pilot.model, hessians), _typical_root(pilot.model, hessians)
     root = inverse_root(mean)
     if (lacking := _LEAST_COMPARED - few.size) > 0:
         near = x[0] + np.random.default_rng(0).normal(size=(lacking, len(root))) @ root
@@ -110,4 +132,4 @@ def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Coordinates]:
     with np.errstate(all="ignore"):
         distances = np.linalg.norm(root @ (hessians - mean) @ root, axis=(1, 2))
     scatter = np.median(np.nan_to_num(distances, nan=np.inf)) / np.sqrt(len(root))
-    return float(scatter), Coordinates(root, from_catch)
+    return float(scatter), Coordinates(typical, from_catch)

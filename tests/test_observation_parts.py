@@ -10,6 +10,7 @@ from estimators import priors
 from operating_models.data import CompositionData, IndexData
 from operating_models.densities import VARIANCE_FLOOR, profiled_variance
 from operating_models.dimensions import Dimensions
+from operating_models.logarithm import log
 from operating_models.observation import composition_errors as errors
 from operating_models.observation.bins import Ages, Lengths
 from operating_models.observation.indices import Survey
@@ -146,3 +147,14 @@ def test_priors(prior, density):
     stretch = 2 * np.log(0.8) * isinstance(prior, priors.Beta)
     found = run(lambda x: prior.score(x, 0.2, 1.0), x)
     assert found == pytest.approx(-density.logpdf(x).sum() - stretch)
+
+
+def test_the_tables_logarithm_is_numpys(x64):
+    rng = np.random.default_rng(0)
+    edges = np.outer(2.0 ** np.arange(-1000, 1000, 37), [1, 0.5**0.5, np.nextafter(0.5**0.5, 0)])
+    near_one = 1 + rng.normal(size=1000) * 10 ** rng.uniform(-15, -1, 1000)
+    x = np.concatenate([10 ** rng.uniform(-300, 300, 5000), near_one, edges.ravel()])
+    np.testing.assert_array_max_ulp(np.asarray(jax.jit(log)(x)), np.log(x), 4)
+    odd = np.array([0, -0.0, -1, np.inf, -np.inf, np.nan])
+    np.testing.assert_array_equal(log(odd), [-np.inf, -np.inf, np.nan, np.inf, np.nan, np.nan])
+    assert jax.grad(jax.grad(log))(0.25) == -16

@@ -21,6 +21,7 @@ from operating_models.arrays import (
 from operating_models.data import CompositionData
 from operating_models.densities import profiled_variance
 from operating_models.dimensions import Dimensions
+from operating_models.logarithm import log
 from operating_models.observation.pooling import Pooling
 from operating_models.parts import Declared, Part
 
@@ -51,12 +52,10 @@ def _observed(
     if pool_below is not None:
         pooling = Pooling.of(proportions, pool_below)
         pooled = pooling(proportions)
-        return Observed(pooled, jnp.log(pooled), pooling.kept, size, pooling)
+        return Observed(pooled, log(pooled), pooling.kept, size, pooling)
     used = sampled[:, None] & ((proportions > 0) | keep_zeros)
     proportions = jnp.where(used, proportions, 1)
-    return Observed(
-        proportions, jnp.log(jnp.where(proportions > 0, proportions, 1)), used, size, None
-    )
+    return Observed(proportions, log(jnp.where(proportions > 0, proportions, 1)), used, size, None)
 
 
 def multinomial(key: RandomKey, proportions: Bins, size: Scalar) -> Bins:
@@ -104,7 +103,7 @@ class MultivariateLogistic(CompositionError):
 
     def score(self, values: Values, observed: Observed, predicted: RowBin) -> tuple[Scalar, Scalar]:
         bins = jnp.maximum(jnp.sum(observed.used, axis=1), 1)
-        ratios = observed.logs - jnp.log(observed.alike(predicted))
+        ratios = observed.logs - log(observed.alike(predicted))
         centred = ratios - (jnp.sum(ratios, axis=1) / bins)[:, None]
         freedom = jnp.sum(bins - 1)
         variance = profiled_variance(jnp.sum(jnp.where(observed.used, centred, 0) ** 2), freedom)
@@ -132,7 +131,7 @@ class Multinomial(CompositionError):
 
     def score(self, values: Values, observed: Observed, predicted: RowBin) -> tuple[Scalar, Scalar]:
         counts = self._effective(observed.size)[:, None] * observed.proportions
-        return jnp.sum(counts * (observed.logs - jnp.log(observed.alike(predicted)))), jnp.zeros(())
+        return jnp.sum(counts * (observed.logs - log(observed.alike(predicted)))), jnp.zeros(())
 
     def draw(
         self, key: RandomKey, values: Values, expected: Bins, size: Scalar, spread: Scalar
@@ -183,7 +182,7 @@ class AdjustedLognormal(CompositionError):
 
     def score(self, values: Values, observed: Observed, predicted: RowBin) -> tuple[Scalar, Scalar]:
         predicted = observed.alike(predicted)
-        logs = jnp.log(predicted)
+        logs = log(predicted)
         by_observed = self.weighted_by == "observed"
         weights = observed.proportions if by_observed else predicted
         squares, count = jnp.sum(weights * (observed.logs - logs) ** 2), jnp.sum(observed.used)

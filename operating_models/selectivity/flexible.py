@@ -48,7 +48,7 @@ class Flexible(Selectivity):
     def penalties(self, values: Values, dims: Dimensions) -> dict[str, Scalar]:
         steps = jnp.diff(self.log_curve(values, dims), axis=1)
         bends = jnp.sum(jnp.diff(steps, axis=1) ** 2, axis=1)
-        falls = jnp.sum(jnp.minimum(steps, 0) ** 2, axis=1)
+        falls = jnp.sum(jnp.where(steps < 0, steps, 0) ** 2, axis=1)
         return {
             "curvature": self.curvature / dims.n_ages * dims.total(bends),
             "dome": self.dome * dims.total(falls),
