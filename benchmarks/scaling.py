@@ -7,6 +7,7 @@ import math
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,8 +16,9 @@ import numpy as np
 from machine import CORES, STOCKS, arguments_of, hardware, keep_to, print_table, shoal
 
 from estimators.formats.load import read_source
+from estimators.layout import Layout
 from estimators.surface import Surface
-from experiments.devices import cache_folder
+from experiments.devices import cache_folder, configure
 from operating_models.programs import in_turn, program
 
 LIFE_HISTORY = """
@@ -29,13 +31,17 @@ biology.weight = {{ a = 1e-5, b = 3 }}
 biology.maturity = {{ l50 = 55, l95 = 70 }}
 mortality.m = {m}
 recruitment = {{ curve = "beverton_holt", r0 = 8000, steepness = 0.7, sigma_r = 0.5 }}
-gears.trawl.selectivity = {{ kind = "logistic", a50 = {a50}, width = {width} }}
-gears.survey.selectivity = {{ kind = "logistic", a50 = {a50}, width = {width} }}
+gears.trawl = {gear}
+gears.survey = {gear}
 fleets.trawl = {{ f = {{ 1 = {low}, {years} = {high} }}, cv = 0.05 }}
 surveys.survey = {{ cv = 0.2 }}
 compositions.trawl.n = {n}
 compositions.survey.n = {n}
 """
+LOGISTIC = '{{ selectivity = {{ kind = "logistic", a50 = {0}, width = {1} }} }}'
+ANNUAL = (
+    '{ scale = "mean", selectivity = { kind = "annual_spline", age_nodes = 10, curvature = 100 } }'
+)
 
 
 def figures(words: list[str], cache: Any) -> dict[str, Any]:
@@ -80,20 +86,35 @@ def single() -> None:
 
 
 def size() -> None:
-    """Ten times the years is also about ten times the parameters."""
+    """On one core. Ten times the years is also about ten times the parameters."""
+    keep_to(1)
     columns = {}
-    for years, ages, count in ((30, 10, 1024), (30, 100, 128), (300, 10, 64)):
+    for name, years, ages, count in (
+        ("Usual", 30, 10, 1024),
+        ("Ages x 10", 30, 100, 256),
+        ("Years x 10", 300, 10, 128),
+        ("Parameters x 10", 30, 10, 128),
+    ):
         slow = ages / 10
-        settings = {"k": 0.2 / slow, "m": 0.25 / slow, "low": 0.05 / slow, "high": 0.3 / slow}
-        settings |= {"a50": 3 * slow, "width": 0.6 * slow, "n": round(100 * slow)}
-        with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
-            file.write(LIFE_HISTORY.format(years=years, ages=ages, **settings))
-            file.flush()
-            count_of = sum(int(p.estimated.sum()) for p in read_source(file.name).model.parameters)
-            words = ["simtest", file.name, f"--replicates={count}"]
-            column = {"Parameters": count_of} | figures(words, cache_folder())
-        columns[f"{years} years, {ages} ages"] = column
-    print_table(columns, ["Parameters", "Fits a second", "Peak memory, MB", "Converged"])
+        gear = ANNUAL if "Parameters" in name else LOGISTIC.format(3 * slow, 0.6 * slow)
+        rates = {"k": 0.2 / slow, "m": 0.25 / slow, "low": 0.05 / slow, "high": 0.3 / slow}
+        text = LIFE_HISTORY.format(years=years, ages=ages, gear=gear, n=round(100 * slow), **rates)
+        with tempfile.TemporaryDirectory() as folder:
+            (model := Path(folder) / "model.toml").write_text(text)
+            words = ["simtest", str(model), f"--replicates={count}"]
+            first = shoal([*words[:2], "--replicates=1", "--no-report"], folder)
+            bare, full = (figures(x, folder) for x in ([*words, "--no-se"], words))
+            columns[name] = {
+                "Years": years,
+                "Ages": ages,
+                "Parameters": Layout(read_source(model).model.parameters).size,
+                "Compiling, s": first.summary["seconds"]["compile"],
+                "A trial, ms": 1000 / bare["Fits a second"],
+                "With standard errors, ms": 1000 / full["Fits a second"],
+                "Peak memory, MB": full["Peak memory, MB"],
+                "Converged": full["Converged"],
+            }
+    print_table(columns)
 
 
 def gradient() -> None:
@@ -139,6 +160,7 @@ def device() -> None:
 
 if __name__ == "__main__":
     print(hardware())
+    configure("auto", None)
     parts = {x.__name__: x for x in (runs, single, size, gradient, device)}
     for name in sys.argv[1:] or ("runs", "single", "size", "gradient"):
         keep_to(len(CORES))

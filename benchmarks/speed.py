@@ -67,15 +67,16 @@ def compare(stock: str, cache: str) -> dict[str, Any]:
     tmb, sampled = Timing.joined(timings), rounds[:, : TMB_TRIALS // ROUNDS].ravel()
     cold = Timed(Trials(simulator, no_errors, "initial"))
     cold.run(np.arange(COLD_TRIALS))
-    same = tmb.same_optimum(bare["objective"][sampled])
+    same = [tmb.same_optimum(bare["objective"][sampled], x) for x in (None, "nlminb")]
     agree = np.abs(cold["objective"] - bare["objective"][:COLD_TRIALS]) < SAME_OPTIMUM
     compiling = whole[0].summary["seconds"]["compile"] if whole else compilations.seconds - compiled
     figures = {
         "Parameters": Layout(source.model.parameters).size,
         "Converged": f"{np.sum(bare['status'] == 0)} of {TRIALS}",
         "Gradients a fit": bare["evaluations"].mean(),
-        "TMB at the same optimum": f"{same} of {TMB_TRIALS}",
         "TMB's faster optimiser": tmb.optimiser,
+        "TMB at the same optimum": f"{same[0]} of {TMB_TRIALS}",
+        "The same, with nlminb": f"{same[1]} of {TMB_TRIALS}",
         "A fit: shoal, ms": 1000 * bare.seconds,
         "A fit: TMB, ms": 1000 * tmb.fit,
         "Times as fast": tmb.fit / bare.seconds,

@@ -48,9 +48,9 @@ class Timing:
     def fit_with_errors(self) -> float:
         return self.fit + self.table["sdreport"].mean()
 
-    def same_optimum(self, objective: np.ndarray) -> int:
-        """How many of TMB's fits reached these objectives."""
-        gaps = self.table[f"{self.optimiser}_objective"] - objective
+    def same_optimum(self, objective: np.ndarray, optimiser: str | None = None) -> int:
+        """How many of TMB's fits reached these objectives, by default with the faster optimiser."""
+        gaps = self.table[f"{optimiser or self.optimiser}_objective"] - objective
         return int(np.sum(np.abs(gaps) < SAME_OPTIMUM))
 
 

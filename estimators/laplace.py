@@ -9,11 +9,12 @@ from jaxtyping import Float
 from estimators import newton
 from estimators.batch import Batch
 from estimators.curvature import delta_method, inverse_root
+from estimators.estimates import Estimates
 from estimators.fitting import Fit, flat_directions
 from estimators.layout import Layout
 from estimators.marginal import Marginal, Optimum, minimise_marginals, random_effects
 from estimators.model import Model
-from estimators.refit import Estimates, FitOptions
+from estimators.refit import FitOptions
 from estimators.status import Status
 from estimators.surface import Point, Vectors, inspect, pack
 from estimators.whitening import PILOTS

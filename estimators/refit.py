@@ -4,20 +4,20 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from estimators import newton
 from estimators.batch import Batch
 from estimators.curvature import curvatures, rough_curvature
+from estimators.estimates import Estimates
 from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
 from estimators.quasi_newton import BfgsState, Minimum, bfgs, with_optax
 from estimators.status import Status
-from estimators.surface import Point, Surface, Vectors, inspect, locate, values_at
+from estimators.surface import Surface, Vectors, inspect, locate, values_at
 from estimators.whitening import PILOTS, best_coordinates, early_whitenings
 from operating_models.arrays import Array, Scalar, member
 from operating_models.programs import in_turn, program
@@ -25,38 +25,6 @@ from operating_models.programs import in_turn, program
 # In standard errors: how near an early stage must come, and how far off a fit is suspect.
 CLOSE = 0.1
 _STRAY = 10
-
-
-class Estimates(eqx.Module):
-    """The fits of a batch, failed ones too. Every array has a leading axis of members.
-
-    `max_gradient` is the steepest whitened slope. `se` covers values and quantities, and is empty
-    if standard errors were not asked for.
-    """
-
-    status: Int[Array, " member"]
-    objective: Float[Array, " member"]
-    max_gradient: Float[Array, " member"]
-    evaluations: Int[Array, " member"]
-    retried: Bool[Array, " member"]
-    terms: dict[str, Float[Array, " member"]]
-    values: dict[str, Float[Array, "member ..."]]
-    quantities: dict[str, Float[Array, "member ..."]]
-    se: dict[str, Float[Array, "member ..."]]
-
-    @property
-    def converged(self) -> Bool[Array, " member"]:
-        return self.status == Status.CONVERGED
-
-    @staticmethod
-    def at(
-        point: Point, status: Array, gradient: Vector, count: Array, retried: bool
-    ) -> "Estimates":
-        steepest = abs(gradient).max(axis=-1)
-        return Estimates(
-            *(status, point.objective, steepest, count, np.full(np.shape(status), retried)),
-            *(point.terms, point.values, point.quantities, {}),
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,25 +95,28 @@ class Refitter:
         return Refitter(one.starting_at(values), options, distant=True), member(values, 0)
 
     def __call__(self, batch: Batch) -> Estimates:
-        options, near = self.options, batch
-        # Measuring F from the catch goes astray from afar, so come close in plain terms.
-        for root in self._early_roots:
-            early, _ = self._minimise(near.with_early_catch_sd(), root, False, CLOSE)
-            near = batch.starting_at(early.values)
-        estimates, x = jax.tree.map(
-            np.array, self._minimise(near, self.root, self.from_catch, options.tolerance)
-        )
+        options = self.options
+        estimates, x = self._descend(batch, self._early_roots)
         if options.retry:
-            for i in np.flatnonzero(~estimates.converged | self._strayed(batch.model, x)):
+            self._recall_strays(batch, estimates, x)
+            for i in np.flatnonzero(~estimates.converged | self._strayed(batch.model, x).any(1)):
                 had_converged = estimates.converged[i]
                 again = self._retry(batch.take([i]), None if had_converged else x[i])
                 is_better = again[0].converged[0] and again[0].objective[0] < estimates.objective[i]
                 if is_better or not had_converged:
-                    _put((estimates, x), i, again)
+                    _put((estimates, x), [i], again)
         if not options.standard_errors:
             return estimates
         bends = curvatures(batch, x, estimates.quantities["fmsy"], self.root, self.from_catch)
         return dataclasses.replace(estimates, se=bends.se)
+
+    def _descend(self, batch: Batch, early_roots: list[Matrix]) -> tuple[Estimates, Vectors]:
+        # Measuring F from the catch goes astray from afar, so come close in plain terms.
+        for root in early_roots:
+            early, _ = self._minimise(batch.with_early_catch_sd(), root, False, CLOSE)
+            batch = batch.starting_at(early.values)
+        found = self._minimise(batch, self.root, self.from_catch, self.options.tolerance)
+        return jax.tree.map(np.array, found)
 
     def _minimise(
         self, batch: Batch, root: Matrix, from_catch: bool, tolerance: float
@@ -153,14 +124,29 @@ class Refitter:
         limit, optimiser = self.options.max_steps, self.options.optimiser
         return minimise_batch(batch, root, from_catch, tolerance, limit, optimiser=optimiser)
 
-    def _strayed(self, model: Model, x: Vectors) -> Bool[Array, " member"]:
-        """Members that came from afar and ended so unlike the pilot that it may be a local mode."""
+    def _strayed(self, model: Model, x: Vectors) -> Bool[Array, "member parameter"]:
+        """What came from afar and ended so unlike the pilot that it may be at a local mode."""
         if self._typical is None:
-            return np.zeros(len(x), bool)
+            return np.zeros(x.shape, bool)
         layout = Layout(model.parameters)
         leading = [model.parameter(name).axis is None for name in layout.owners]
         distances = np.abs(layout.folded(x) - self._typical) / np.linalg.norm(self.root, axis=1)
-        return (distances[:, leading] > _STRAY).any(axis=1)
+        return (distances > _STRAY) & leading
+
+    def _recall_strays(self, batch: Batch, estimates: Estimates, x: Vectors) -> None:
+        """Fit again with what strayed back at its start, now that the rest is in place."""
+        strayed = self._strayed(batch.model, x)
+        if not strayed.any():
+            return
+        owners, starts = np.array(Layout(batch.model.parameters).owners), {}
+        for name, found in estimates.values.items():
+            lost = strayed[:, owners == name].any(axis=1)
+            starts[name] = np.where(lost, batch.values[name].T, found.T).T
+        again, y = self._descend(batch.starting_at(starts), self._early_roots[-1:])
+        again.retried[:] = True
+        is_better = again.converged & ~(again.objective >= estimates.objective)
+        kept = np.flatnonzero(strayed.any(axis=1) & is_better)
+        _put((estimates, x), kept, member((again, y), kept))
 
     def _retry(self, one: Batch, stopped: Vector | None) -> tuple[Estimates, Vectors]:
         """Newton's method from where the member stopped; failing that, in phases from its start."""
@@ -175,6 +161,6 @@ class Refitter:
         return Estimates.at(found.point, status, gradient, steps, True), x
 
 
-def _put(whole: Any, i: Any, one: Any) -> None:
-    for table, row in zip(jax.tree.leaves(whole), jax.tree.leaves(one), strict=True):
-        table[i] = row[0]
+def _put(whole: Any, members: Int[Array, " n"], some: Any) -> None:
+    for table, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(some), strict=True):
+        table[members] = rows

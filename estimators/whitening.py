@@ -31,7 +31,7 @@ class Coordinates(NamedTuple):
 def coordinates_at(pilots: Batch, x: Vectors, from_catch: bool) -> Coordinates:
     """From the pilots' Hessians at these points."""
     hessians = rough_curvatures(pilots, x, from_catch).hessian
-    return Coordinates(_typical_root(pilots.model, hessians), from_catch)
+    return Coordinates(typical_root(pilots.model, hessians), from_catch)
 
 
 def best_coordinates(pilot: Batch) -> Coordinates:
@@ -96,7 +96,7 @@ def _mean(model: Model, hessians: Matrices) -> Matrix:
     return mean
 
 
-def _typical_root(model: Model, hessians: Matrices) -> Matrix:
+def typical_root(model: Model, hessians: Matrices) -> Matrix:
     """The inverse root of the geometric mean, which saves BFGS steps where members differ.
 
     The plain mean follows the stiffest pilot, and leaves most members flatter than they seem.
@@ -123,7 +123,7 @@ def _scatter(pilot: Batch, from_catch: bool) -> tuple[float, Coordinates]:
     """
     few, x = _located(pilot, from_catch)
     hessians = rough_curvatures(few, x, from_catch).hessian
-    mean, typical = _mean(pilot.model, hessians), _typical_root(pilot.model, hessians)
+    mean, typical = _mean(pilot.model, hessians), typical_root(pilot.model, hessians)
     root = inverse_root(mean)
     if (lacking := _LEAST_COMPARED - few.size) > 0:
         near = x[0] + np.random.default_rng(0).normal(size=(lacking, len(root))) @ root

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from estimators.batch import Batch
+from estimators.estimates import Estimates
 from estimators.fitting import Fit
 from estimators.formats.load import Source
 from estimators.formats.native import model_files
 from estimators.laplace import LaplaceRefitter
 from estimators.layout import Layout
 from estimators.model import Model
-from estimators.refit import Estimates, FitOptions, Refitter
+from estimators.refit import FitOptions, Refitter
 from estimators.status import Status
 from experiments.devices import CPU_BATCH
 from experiments.fit_arrays import fit_tree

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Int
 
 from estimators.batch import Batch
+from estimators.estimates import Estimates
 from estimators.layout import Layout
 from estimators.model import Model
-from estimators.refit import Estimates, FitOptions, Refitter
+from estimators.refit import FitOptions, Refitter
 from estimators.simulator import Simulator
 from estimators.whitening import PILOTS
 from experiments.jobs import Chunk, Job

@@ -10,16 +10,19 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import rosen, rosen_der
+from scipy.stats import gmean
 
 from estimators import quasi_newton
 from estimators.curvature import curvatures_of_first, delta_method
 from estimators.fitting import fit
+from estimators.formats.load import read_model
 from estimators.layout import Layout
 from estimators.parameters import Parameter
 from estimators.refit import FitOptions, minimise_batch
 from estimators.simulator import Simulator, simulate
 from estimators.status import Status
 from estimators.surface import Surface, locate
+from estimators.whitening import typical_root
 from experiments.trials import Trials
 from operating_models.arrays import member
 from operating_models.programs import compilations, program
@@ -201,3 +204,25 @@ def test_a_layout_keeps_bounds_and_fixed_elements(transform):
     assert moved["below"].max() <= 0
     assert (moved["some"][:, [0, 3]] == [0, 3]).all()
     assert (moved["fixed"] == 7).all()
+
+
+@pytest.mark.slow
+def test_selectivity_that_runs_off_from_a_distant_start_is_recalled(shared, monkeypatch):
+    model = read_model(shared / "iscam" / "georgia-herring")
+    truth = Truth.of(model.stock, fit(model).values, model.data, fitted=True)
+    herring = Simulator.of(truth, model)
+    near = trials(herring, standard_errors=False)
+    lost = trials(herring, start="initial", retry=False, standard_errors=False)
+    assert np.median(lost["objective"] - near["objective"]) > 100
+    monkeypatch.setattr("estimators.newton.descend_in_phases", None)
+    found = trials(herring, start="initial", standard_errors=False)
+    assert found["retried"].all()
+    np.testing.assert_allclose(found["objective"], near["objective"], atol=1e-3, rtol=0)
+
+
+def test_the_shared_whitening_is_that_of_the_geometric_mean(demo_fit):
+    size, rng = demo_fit.n_parameters, np.random.default_rng(0)
+    axes, sizes = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.uniform(1, 9, (3, size))
+    hessians = np.array([*((axes * x) @ axes.T for x in sizes), np.full((size, size), np.nan)])
+    root = typical_root(demo_fit.model, hessians)
+    np.testing.assert_allclose(root, (axes * gmean(sizes) ** -0.5) @ axes.T, atol=1e-10)

@@ -6,10 +6,11 @@ from scipy import special
 
 from estimators.diagnostics.members import OPTIONS, copies, over_members
 from estimators.diagnostics.verdicts import is_logarithm
+from estimators.estimates import Estimates
 from estimators.fitting import Fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
-from estimators.refit import Estimates, Refitter
+from estimators.refit import Refitter
 from operating_models.arrays import Array
 from operating_models.errors import InputError
 

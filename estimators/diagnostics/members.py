@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from estimators.batch import Batch
+from estimators.estimates import Estimates
 from estimators.fitting import Fit
-from estimators.refit import Estimates, FitOptions, Refitter
+from estimators.refit import FitOptions, Refitter
 from estimators.whitening import PILOTS
 from operating_models.arrays import in_groups
 from operating_models.compiler import on_cpu

@@ -11,10 +11,11 @@ from estimators.batch import Batch
 from estimators.curvature import inverse_root, rough_curvature
 from estimators.diagnostics.members import OPTIONS, copies, over_members
 from estimators.diagnostics.verdicts import is_logarithm
+from estimators.estimates import Estimates
 from estimators.fitting import Fit
 from estimators.layout import Layout
 from estimators.parameters import Parameter
-from estimators.refit import Estimates, minimise_batch
+from estimators.refit import minimise_batch
 from estimators.status import Status
 from estimators.surface import inspect, locate, pack
 from estimators.whitening import suits_from_catch

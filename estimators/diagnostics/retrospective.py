@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from estimators.batch import Batch
 from estimators.diagnostics.members import copies, refit
+from estimators.estimates import Estimates
 from estimators.fitting import Fit
 from estimators.model import Model
-from estimators.refit import Estimates
 from estimators.simulator import Simulator
 from operating_models.arrays import Array, member
 from operating_models.errors import InputError
