@@ -17,8 +17,8 @@ from estimators.formats.asap import read_asap
 from estimators.formats.lowestoft import read_lowestoft
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
-from experiments.devices import configure
-from experiments.trials import Trials
+from experiments.running.devices import configure
+from experiments.trials.modes import Trials
 from operating_models.truth import Truth
 
 BATCH = 16

@@ -19,12 +19,13 @@ import xarray as xr
 
 from estimators.formats.load import read_source
 from estimators.model import Model
-from experiments.devices import cache_folder, configure
-from experiments.plan import Plan
 from experiments.results import Results
-from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, run_simtest
-from experiments.trial_checks import trial_checks
+from experiments.running.devices import cache_folder, configure
+from experiments.running.plan import Plan
+from experiments.simtest import run_simtest
+from experiments.trials.checks import trial_checks
+from experiments.trials.estimation import Estimation
+from experiments.truths.scenarios import TruthOptions
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "calibration"
 SAMPLING = Estimation(method="nuts", draws=250, warmup=150)

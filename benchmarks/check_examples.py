@@ -17,7 +17,7 @@ from estimators.formats.load import read_model
 from estimators.model import Model
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
-from experiments.trials import Trials
+from experiments.trials.modes import Trials
 from operating_models.arrays import Array, member
 from operating_models.truth import Process, Truth
 

@@ -18,7 +18,7 @@ from estimators.batch import Batch
 from estimators.fitting import fit
 from estimators.formats.load import read_model
 from estimators.laplace import fit_laplace
-from experiments.devices import cache_folder, configure
+from experiments.running.devices import cache_folder, configure
 
 
 def main(data: str, control: str) -> None:

@@ -18,12 +18,12 @@ import numpy as np
 
 from estimators.formats.load import read_source
 from estimators.surface import inspect
-from experiments.devices import cache_folder, configure
-from experiments.scenarios import Conditioner, TruthOptions
+from experiments.running.devices import cache_folder, configure
+from experiments.truths.scenarios import Conditioner, TruthOptions
 from mse import Loop, LoopSettings, Procedure
 from mse.loop import Assessed
-from operating_models.cores import one_blas_thread
-from operating_models.programs import compilations
+from operating_models.compiling.cores import one_blas_thread
+from operating_models.compiling.programs import compilations
 
 SEED, YEARS, BATCH = 1, 30, 32
 # Years of the loop, from 1, and the replicates of each that TMB refits.

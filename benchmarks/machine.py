@@ -52,14 +52,15 @@ def shoal(words: Sequence[str], cache: Path | str) -> Finished:
     """Run a command into a new folder, from the start of its process to the end."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "experiments.cli", *words, "--out", out]
-        started, quiet = time.perf_counter(), subprocess.DEVNULL
+        started, said = time.perf_counter(), Path(out) / "said.txt"
         environment = os.environ | {"SHOAL_CACHE": str(cache)}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or Python parses every library anew
-        process = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
+        with said.open("w") as file:
+            process = subprocess.Popen(command, env=environment, stdout=file, stderr=file)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
         if status:
-            raise RuntimeError(f"shoal {' '.join(words)} failed")
+            raise RuntimeError(f"shoal {' '.join(words)} failed: {said.read_text()}")
         summary = json.loads((Path(out) / "summary.json").read_text())
     return Finished(seconds, usage.ru_maxrss / 1024, summary)
 

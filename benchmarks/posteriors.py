@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 from estimators.formats.load import read_model
-from estimators.sampling import sample
-from experiments.devices import cache_folder, configure
+from estimators.sampling.posterior import sample
+from experiments.running.devices import cache_folder, configure
 
 CASES = {
     "hake-logistic": ("iscam/pacific-hake/hake.dat", "logistic.ctl"),

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from estimators.diagnostics import simulated_rho
+from estimators.diagnostics.retrospective import simulated_rho
 from estimators.formats.load import read_source
-from estimators.formats.native import changed
+from estimators.formats.native.changing import changed
 from estimators.simulator import Simulator
-from experiments.devices import cache_folder, configure
-from experiments.scenarios import Conditioner, TruthOptions
+from experiments.running.devices import cache_folder, configure
+from experiments.truths.scenarios import Conditioner, TruthOptions
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "life-history"
 PEELS, REPLICATES = 5, 100

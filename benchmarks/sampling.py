@@ -25,12 +25,12 @@ from estimators.fitting import Fit, fit
 from estimators.formats.load import read_model
 from estimators.layout import Layout, Matrix, Vector
 from estimators.model import Model
-from estimators.sampling import sample
 from estimators.sampling.convergence import Draws, convergence
+from estimators.sampling.posterior import sample
 from estimators.surface import Surface
-from experiments.devices import cache_folder, configure
+from experiments.running.devices import cache_folder, configure
 from operating_models.arrays import Array
-from operating_models.programs import in_turn, program
+from operating_models.compiling.programs import in_turn, program
 
 # Shorter than the default warm-up of 1,000, to keep the run to minutes: its trees are very deep.
 NUTS_WARMUP, NUTS_DRAWS = 400, 400

@@ -18,8 +18,8 @@ from machine import CORES, STOCKS, arguments_of, hardware, keep_to, print_table,
 from estimators.formats.load import read_source
 from estimators.layout import Layout
 from estimators.surface import Surface
-from experiments.devices import cache_folder, configure
-from operating_models.programs import in_turn, program
+from experiments.running.devices import cache_folder, configure
+from operating_models.compiling.programs import in_turn, program
 
 LIFE_HISTORY = """
 first_year = 1

@@ -16,12 +16,12 @@ from estimators.formats.load import read_source
 from estimators.layout import Layout
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
-from experiments.devices import CPU_BATCH, configure
-from experiments.jobs import Chunk
-from experiments.scenarios import Conditioner, TruthOptions
-from experiments.trials import Trials
-from operating_models.cores import one_blas_thread
-from operating_models.programs import compilations
+from experiments.running.devices import CPU_BATCH, configure
+from experiments.running.jobs import Chunk
+from experiments.trials.modes import Trials
+from experiments.truths.scenarios import Conditioner, TruthOptions
+from operating_models.compiling.cores import one_blas_thread
+from operating_models.compiling.programs import compilations
 
 SEED, TRIALS, COLD_TRIALS, TMB_TRIALS = 1, 1024, 64, 32
 # A shared machine's speed drifts by a third within a minute, so the two sides take turns.

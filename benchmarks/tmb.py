@@ -16,7 +16,7 @@ from tmb_others import aspm_case, li_case
 
 from estimators.assessment import Assessment
 from estimators.batch import Batch
-from experiments.devices import cache_folder
+from experiments.running.devices import cache_folder
 from operating_models.arrays import member
 
 TEMPLATES = Path(__file__).parent / "templates"

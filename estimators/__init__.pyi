@@ -3,5 +3,5 @@ from .fitting import fit as fit
 from .formats.load import read_model as read_model
 from .laplace import fit_laplace as fit_laplace
 from .model import Model as Model
-from .sampling import Posterior as Posterior
-from .sampling import sample as sample
+from .sampling.posterior import Posterior as Posterior
+from .sampling.posterior import sample as sample

@@ -20,8 +20,8 @@ from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.surface import Surface, Vectors, inspect
 from operating_models.arrays import Array, Scalar, in_groups, member
-from operating_models.compiler import on_cpu
-from operating_models.programs import in_turn, one_by_one, program
+from operating_models.compiling.compiler import on_cpu
+from operating_models.compiling.programs import in_turn, one_by_one, program
 
 _AT_ONCE_ON_CPU = 8
 _MOST_AT_ONCE = 64

@@ -13,7 +13,7 @@ from estimators.model import Model
 from estimators.status import Status
 from estimators.surface import inspect
 from operating_models.arrays import Array, member
-from operating_models.cores import one_blas_thread
+from operating_models.compiling.cores import one_blas_thread
 
 # A direction is flat if its curvature is below this: a standard error of 300 on a log scale.
 FLAT = 1e-5

@@ -19,10 +19,10 @@ from estimators.status import Status
 from estimators.surface import Point, Vectors, inspect, pack
 from estimators.whitening import PILOTS
 from operating_models.arrays import Array, concatenate, member
-from operating_models.compiler import on_cpu
-from operating_models.cores import one_blas_thread
+from operating_models.compiling.compiler import on_cpu
+from operating_models.compiling.cores import one_blas_thread
+from operating_models.compiling.programs import Program
 from operating_models.errors import InputError
-from operating_models.programs import Program
 from operating_models.recruitment import DEVIATIONS, SPREAD_PARAMETERS
 
 Roots = Float[Array, "member parameter fixed"]

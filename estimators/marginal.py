@@ -20,8 +20,8 @@ from estimators.model import Model
 from estimators.quasi_newton import BfgsState, bfgs_init, bfgs_step
 from estimators.surface import Surface
 from operating_models.arrays import Array, Scalar
+from operating_models.compiling.programs import program
 from operating_models.densities import HALF_LOG_TWO_PI
-from operating_models.programs import program
 from operating_models.recruitment import DEVIATIONS
 
 Axes = Float[Array, "parameter random"]

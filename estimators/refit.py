@@ -20,7 +20,7 @@ from estimators.status import Status
 from estimators.surface import Surface, Vectors, inspect, locate, values_at
 from estimators.whitening import PILOTS, best_coordinates, early_whitenings
 from operating_models.arrays import Array, Scalar, member
-from operating_models.programs import in_turn, program
+from operating_models.compiling.programs import in_turn, program
 
 # In standard errors: how near an early stage must come, and how far off a fit is suspect.
 CLOSE = 0.1

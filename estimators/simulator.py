@@ -11,9 +11,9 @@ from estimators.layout import Layout
 from estimators.model import Model
 from estimators.pairing import Pairing
 from operating_models.arrays import Array, member, static_field
+from operating_models.compiling.programs import program
 from operating_models.data import Data
 from operating_models.keys import replicate_key
-from operating_models.programs import program
 from operating_models.simulation import simulate_one
 from operating_models.truth import Truth, at_draw
 

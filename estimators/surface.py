@@ -7,7 +7,7 @@ from estimators.batch import Batch
 from estimators.layout import Layout, Transform, Vector
 from estimators.model import Evaluation, Model
 from operating_models.arrays import Array, Scalar, Values
-from operating_models.programs import program
+from operating_models.compiling.programs import program
 
 Vectors = Float[Array, "member parameter"]
 

@@ -1,9 +1,9 @@
 from . import plots as plots
-from .fit_results import summarise_fit as summarise_fit
-from .plan import Plan as Plan
+from .fits.single import summarise_fit as summarise_fit
 from .results import Results as Results
 from .results import open_results as open_results
-from .scenarios import TruthOptions as TruthOptions
-from .simtest import Estimation as Estimation
+from .running.plan import Plan as Plan
 from .simtest import run_simtest as run_simtest
 from .study import run_study as run_study
+from .trials.estimation import Estimation as Estimation
+from .truths.scenarios import TruthOptions as TruthOptions

@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path
 
 from estimators.formats.load import Source
-from estimators.formats.native import MODEL_FILE, model_files
+from estimators.formats.native.files import MODEL_FILE, model_files
 from estimators.formats.native.tables import NAME_COLUMNS
 from estimators.formats.text import find
 from estimators.layout import Layout

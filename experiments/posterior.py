@@ -12,11 +12,11 @@ from estimators.batch import Batch
 from estimators.layout import Layout
 from estimators.model import Model
 from estimators.prior_quantiles import has_informative_prior, prior_mean_and_sd, prior_quantiles
-from estimators.sampling import Posterior
 from estimators.sampling.convergence import Convergence, Draws, convergence
+from estimators.sampling.posterior import Posterior
 from estimators.surface import inspect, pack
+from experiments.fits.arrays import model_axes
 from experiments.results import Results, open_results
-from experiments.trials import model_axes
 from operating_models.arrays import Array
 from operating_models.errors import InputError
 

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from estimators.formats.load import Source
-from estimators.formats.native import model_files
-from estimators.sampling import sample
+from estimators.formats.native.files import model_files
+from estimators.sampling.posterior import sample
 from experiments.posterior import posterior_results, saved_draws
 from experiments.results import Results, open_results, text_group
-from experiments.scenarios import Conditioner, TruthOptions
+from experiments.truths.scenarios import Conditioner, TruthOptions
 from mse.perception import stock_of
 from mse.projection import Option, Projection, held_as_arrays, project
 from mse.world import Draws

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from experiments import simtest, study
+from experiments import study
 from experiments.folder import attributes
-from experiments.merging import Summariser, so_far
 from experiments.results import Results, open_results
-from experiments.store import Store
+from experiments.running.merging import Summariser, so_far
+from experiments.running.store import Store
 from experiments.study_file import read_study
+from experiments.trials.summary import summarise_simtest, summarise_study
 
 
 def latest_results(folder: Path | str) -> Results:
@@ -21,7 +22,7 @@ def latest_results(folder: Path | str) -> Results:
 def _summariser(store: Store) -> Summariser:
     header = attributes(store.header)
     if header["kind"] != "mse":
-        return {"simtest": simtest.summarise, "study": study.summarise}[header["kind"]]
+        return {"simtest": summarise_simtest, "study": summarise_study}[header["kind"]]
     # Metrics can be a user's own functions, which only the study file knows.
     seed = int(header["seed"])
     experiment = study.experiment(read_study(header["study_file"]), seed)

@@ -93,6 +93,10 @@ def text_group(texts: Mapping[str, str]) -> xr.DataTree:
     return xr.DataTree(xr.Dataset({"text": ("file", contents)}, {"file": names}))
 
 
+def within(folder: str, files: Mapping[str, str]) -> dict[str, str]:
+    return {f"{folder}/{name}": text for name, text in files.items()}
+
+
 def texts_of(arrays: xr.DataTree, group: str) -> dict[str, str]:
     if group not in arrays.children or "text" not in arrays[group]:
         return {}

@@ -2,70 +2,25 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from estimators.formats.load import Source, read_source
-from estimators.formats.native import model_files
-from estimators.formats.schema import Within
-from estimators.laplace import with_free_spread
+from estimators.formats.native.files import model_files
 from estimators.model import Model
-from estimators.refit import FitOptions
-from estimators.sampling import SamplerOptions
 from estimators.simulator import Simulator
-from experiments import bias
-from experiments.export import Export, exporter
-from experiments.fit_arrays import fit_tree
-from experiments.jobs import Job
-from experiments.laplace_trials import LaplaceTrials
-from experiments.plan import Plan
-from experiments.posterior_trials import SHORT_CHAINS, PosteriorTrials
-from experiments.results import Results, text_group
-from experiments.runner import Experiment, run
-from experiments.scenarios import Conditioner, Scenario, TruthOptions
-from experiments.trial_checks import describe_trials, trial_checks
-from experiments.trials import Trials
-from operating_models.errors import InputError
-from operating_models.programs import compilations
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimation:
-    """How each replicate is fitted: from the "truth" or from the "initial" values.
-
-    The `method` finds the "mode", makes the recruitment deviations random effects and estimates
-    their SD ("laplace"), or samples the posterior. `optimiser` is any Optax optimiser, in place of
-    dense BFGS.
-    """
-
-    standard_errors: bool = True
-    start: Literal["truth", "initial"] = "truth"
-    max_steps: Annotated[int, Within(1)] = 500
-    optimiser: Any = None
-    method: Literal["mode", "laplace", "nuts", "metropolis"] = "mode"
-    draws: Annotated[int, Within(10)] | None = None
-    chains: Annotated[int, Within(1)] | None = None
-    warmup: Annotated[int, Within(0)] | None = None
-
-    def estimating(self, model: Model) -> Model:
-        """The model as this method estimates it."""
-        return with_free_spread(model) if self.method == "laplace" else model
-
-    def job(self, simulator: Simulator) -> Job:
-        given = {name: x for name in SHORT_CHAINS if (x := getattr(self, name)) is not None}
-        if self.method not in ("mode", "laplace"):
-            sampler = SamplerOptions(method=self.method, **SHORT_CHAINS | given)
-            return PosteriorTrials(simulator, sampler, from_fits=self.start == "initial")
-        if given:
-            raise InputError(f"{next(iter(given))} needs the method nuts or metropolis")
-        options = FitOptions(
-            standard_errors=self.standard_errors, optimiser=self.optimiser, max_steps=self.max_steps
-        )
-        return (Trials if self.method == "mode" else LaplaceTrials)(simulator, options, self.start)
+from experiments.fits.arrays import fit_tree
+from experiments.results import Results, text_group, within
+from experiments.running.plan import Plan
+from experiments.running.runner import Experiment, run
+from experiments.trials.checks import describe_trials
+from experiments.trials.estimation import Estimation
+from experiments.trials.export import Export, exporter
+from experiments.trials.summary import estimated_names, summarise_simtest
+from experiments.truths.scenarios import Conditioner, Scenario, TruthOptions
+from operating_models.compiling.programs import compilations
 
 
 def run_simtest(
@@ -131,45 +86,7 @@ def experiment(
     if source.batch is not None:
         warnings.append("The tables hold several replicates. The truth comes from the first.")
     jobs = {"": estimation.job(simulator)}
-    return Experiment(
-        "simtest", jobs, summarise, inputs, header, warnings, compiled_before
-    ), simulator
-
-
-def estimated_names(model: Model) -> list[str]:
-    return [p.name for p in model.parameters if p.estimated.any()]
-
-
-def within(folder: str, files: Mapping[str, str]) -> dict[str, str]:
-    return {f"{folder}/{name}": text for name, text in files.items()}
-
-
-def summarise(arrays: xr.DataTree) -> Results:
-    (parameters,) = json.loads(arrays.attrs["parameters"])
-    summary, warnings = tally(arrays)
-    tables = {"bias": list(bias.bias_rows(arrays, parameters))}
-    checks = trial_checks(arrays, arrays.attrs["checks"])
-    warnings += checks.warnings
-    return Results("simtest", summary | checks.summary, checks.tables | tables, arrays, warnings)
-
-
-def tally(cell: xr.DataTree) -> tuple[dict[str, Any], list[str]]:
-    """A cell's counts of what went wrong, and those counts in words."""
-    good, failures = bias.converged(cell), bias.failures(cell)
-    counts = {
-        "converged": int(good.sum()),
-        "failed_fits": int(np.sum(~good)),
-        "failures": failures,
-        "capped": int(cell["capped"].values.sum()),
-    }
-    warnings = [f"{n:,} of {len(good):,} fits failed: {why}." for why, n in failures.items()]
-    if counts["capped"]:
-        warnings.append(f"In {counts['capped']:,} replicates the stock could not give the catch.")
-    if "se" in cell.children:
-        counts["without_se"] = int(np.sum(good & np.isnan(cell["se/ssb"][:, -1].values)))
-        if counts["without_se"]:
-            warnings.append(
-                f"{counts['without_se']:,} converged fits have no standard errors, "
-                "and are left out of coverage."
-            )
-    return counts, warnings
+    asked = Experiment(
+        "simtest", jobs, summarise_simtest, inputs, header, warnings, compiled_before
+    )
+    return asked, simulator

@@ -8,19 +8,19 @@ from typing import Any
 
 import xarray as xr
 
-from estimators.formats.native import model_files
+from estimators.formats.native.files import model_files
 from estimators.formats.text import read_text
-from experiments import bias
-from experiments.jobs import Job
-from experiments.plan import Plan
-from experiments.results import Results, text_group
-from experiments.runner import Experiment, run
-from experiments.scenarios import Conditioner, Scenario
-from experiments.simtest import estimated_names, tally, within
+from experiments.results import Results, text_group, within
+from experiments.running.jobs import Job
+from experiments.running.merging import Summariser
+from experiments.running.plan import Plan
+from experiments.running.runner import Experiment, run
 from experiments.study_file import Study, read_study
-from experiments.trial_checks import describe_trials, trial_checks
+from experiments.trials.checks import describe_trials
+from experiments.trials.summary import estimated_names, summarise_study
+from experiments.truths.scenarios import Conditioner, Scenario
+from operating_models.compiling.programs import compilations
 from operating_models.errors import InputError
-from operating_models.programs import compilations
 
 # These may change between runs in one folder; the seed is compared on its own.
 _RUN_KEYS = ("replicates", "seed", "mc_error")
@@ -61,15 +61,16 @@ def experiment(study: Study, seed: int) -> Experiment:
     header, inputs = xr.DataTree(), _inputs(study)
     header["inputs"] = text_group({"study.toml": read_text(study.path)} | inputs["models"])
     jobs: dict[str, Job] = {}
+    summariser: Summariser
     if study.closes_loop:
-        from experiments import loop_study
+        from experiments.loops.study import cells, summarise_loops
 
         asked = study.document, study.path, scenarios
-        jobs = {"/".join(cell): job for cell, job in loop_study.cells(*asked).items()}
-        kind, summariser = "mse", functools.partial(loop_study.summarise, *asked)
+        jobs = {"/".join(cell): job for cell, job in cells(*asked).items()}
+        kind, summariser = "mse", functools.partial(summarise_loops, *asked)
         header.attrs["study_file"] = os.fspath(study.path.resolve())
     else:
-        kind, summariser, parameters = "study", functools.partial(summarise), []
+        kind, summariser, parameters = "study", summarise_study, []
         checks = {}
         for spec, scenario in zip(study.truths, scenarios, strict=True):
             for name, (source, estimation) in spec.estimators.items():
@@ -102,22 +103,3 @@ def _inputs(study: Study) -> dict[str, Any]:
             models |= within(folder, model_files(source.model, source))
     settings = {key: value for key, value in study.document.items() if key not in _RUN_KEYS}
     return {"study file": settings, "models": models}
-
-
-def summarise(arrays: xr.DataTree) -> Results:
-    rows, cells, warnings = [], [], []
-    tables: dict[str, Any] = {}
-    names, parameters = (json.loads(arrays.attrs[key]) for key in ("cells", "parameters"))
-    for name, own in zip(names, parameters, strict=True):
-        cell, key = arrays[name], dict(zip(("scenario", "estimator"), name.split("/"), strict=True))
-        assert isinstance(cell, xr.DataTree)
-        counts, said = tally(cell)
-        checks = trial_checks(cell, json.loads(arrays.attrs["checks"])[name])
-        said += checks.warnings
-        for table, own_rows in checks.tables.items():
-            tables.setdefault(table, []).extend(key | dict(row) for row in own_rows)
-        cells.append(key | counts | checks.summary)
-        warnings += [f"{key['scenario']}, {key['estimator']}: {warning}" for warning in said]
-        rows += [key | row for row in bias.bias_rows(cell, own)]
-    summary = {"failed_fits": sum(cell["failed_fits"] for cell in cells), "cells": cells}
-    return Results("study", summary, {"bias": rows} | tables, arrays, warnings)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
-from estimators.formats import native
 from estimators.formats.load import Source, read_source
-from estimators.formats.schema import Place, Within, check_keys, fields_of, read, read_toml
+from estimators.formats.native import changing
+from estimators.formats.schema import Place, Within, check_keys, fields_of, read
 from estimators.formats.text import find
-from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation
+from estimators.formats.toml_text import read_toml
+from experiments.trials.estimation import Estimation
+from experiments.truths.scenarios import TruthOptions
 from operating_models.errors import InputError
 from operating_models.limits import MAX_CELLS, MAX_REPLICATES
 
@@ -151,9 +152,9 @@ def read_study(path: Path | str) -> Study:
             truths.append(reader.truth(name, scenario, values, own, here))
     check_names([x.name for x in truths], place / "grid")
     if closes_loop:
-        from experiments import loop_study
+        from experiments.loops.file import read_loop
 
-        loop_study.check(document, path)
+        read_loop(document, path)
     return Study(path, document, table, reader.base, truths)
 
 
@@ -212,7 +213,7 @@ class Models:
 
     def _changed(self, source: Source, variant: Variant, place: Place) -> Source:
         changes = variant.changes
-        return native.changed(source, changes, place / "changes") if changes else source
+        return changing.changed(source, changes, place / "changes") if changes else source
 
     def _set(self, source: Source, values: dict[str, Any], place: Place, **also: Any) -> Source:
         model = source.model

@@ -25,8 +25,8 @@ from estimators.whitening import (
 )
 from mse.recoding import recoded
 from operating_models.arrays import Array, Scalar
+from operating_models.compiling.programs import in_turn, program
 from operating_models.data import Data
-from operating_models.programs import in_turn, program
 
 TOLERANCE = FitOptions().tolerance
 # A fit takes about ten steps. One that takes more than this is lost, and is retried on its own.

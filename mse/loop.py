@@ -27,8 +27,8 @@ from mse.year import (
     true_outlook,
 )
 from operating_models.arrays import Array, float64, member
+from operating_models.compiling.programs import compilations
 from operating_models.errors import InputError
-from operating_models.programs import compilations
 from operating_models.truth import Truth
 
 PILOTS = 6

@@ -15,6 +15,22 @@ from jaxtyping import Bool, Float, Int
 from mse.future import overfished, overfishing
 from operating_models.arrays import Array
 
+__all__ = [
+    "aav",
+    "ices_risk2",
+    "mean_catch",
+    "mean_depletion",
+    "p_below_limit",
+    "p_capped",
+    "p_closed",
+    "p_collapsed",
+    "p_green",
+    "p_overfished",
+    "p_overfishing",
+    "p_rebuilt",
+    "time_to_rebuild",
+]
+
 Series = Float[Array, "replicate year"]
 Column = Float[Array, "replicate 1"]
 Score = Float[Array, "replicate *year"]

@@ -26,12 +26,12 @@ from mse.settings import MAX_FUTURE_YEARS, check_choice, check_number
 from mse.world import Draws
 from operating_models.arrays import Array, AtAge, ByFleet, Scalar, concatenate, member
 from operating_models.catch_equations import CatchEquation
+from operating_models.compiling.programs import program
 from operating_models.dynamics import Trajectory
 from operating_models.errors import InputError
 from operating_models.fishing import Fishing, HoldCatch, HoldF
 from operating_models.history import fishing_of, true_catch
 from operating_models.keys import replicate_key
-from operating_models.programs import program
 from operating_models.quantities import steady_fishery
 from operating_models.schedule import Schedule
 from operating_models.simulation import TAKEN_IN_FULL

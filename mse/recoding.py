@@ -9,7 +9,7 @@ from estimators.layout import Layout, Vector
 from estimators.model import Model
 from estimators.surface import Vectors
 from operating_models.arrays import Array
-from operating_models.programs import program
+from operating_models.compiling.programs import program
 
 
 def recoded(batch: Batch, x: Vectors, plain_years: int, guess: bool) -> tuple[Vectors, Vectors]:

@@ -12,6 +12,21 @@ from operating_models.arrays import Scalar
 from operating_models.densities import masked_mean
 from operating_models.errors import InputError
 
+__all__ = [
+    "canada",
+    "constant_catch",
+    "constant_escapement",
+    "constant_f",
+    "forty_ten",
+    "hockey_stick",
+    "ices",
+    "index_slope",
+    "index_target",
+    "sitka",
+    "tier3",
+    "two_over_three",
+]
+
 Rule = Callable[..., Scalar]
 Amount = Annotated[float, Within(0)]
 Positive = Annotated[float, Within(0, strict=True)]

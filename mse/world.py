@@ -21,13 +21,13 @@ from mse.future import (
 from mse.monitoring import Errors, Monitoring
 from mse.settings import LoopSettings
 from operating_models.arrays import Array, ByYear, Scalar, member, static_field
+from operating_models.compiling.programs import program
 from operating_models.data import Data
 from operating_models.dynamics import State
 from operating_models.equilibrium import SteadyFishery
 from operating_models.errors import InputError, suggestion
 from operating_models.fishing import HoldCatch
 from operating_models.keys import replicate_key, yearly_normal
-from operating_models.programs import program
 from operating_models.quantities import steady_fishery
 from operating_models.simulation import TAKEN_IN_FULL, simulate_one
 from operating_models.stock import Rates, Stock

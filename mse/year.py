@@ -16,8 +16,8 @@ from mse.perception import Outlook, Perception, estimated_outlook, stock_of
 from mse.procedures import Policy
 from mse.world import Nature, World
 from operating_models.arrays import Array, Scalar
+from operating_models.compiling.programs import program
 from operating_models.production import has_ages
-from operating_models.programs import program
 from operating_models.quantities import Definitions, quantities, selected_biomass
 from operating_models.recruitment import autocorrelated
 from operating_models.stock import Stock

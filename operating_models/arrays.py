@@ -75,13 +75,15 @@ def concatenate(trees: list[_Tree]) -> _Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def in_groups(function: Callable[[Int[Array, " size"]], _Tree], count: int, size: int) -> _Tree:
+def in_groups(
+    function: Callable[[Int[Array, " size"]], _Tree], count: int, size: int, over: Callable = map
+) -> _Tree:
     """The results for `count` members, `size` at a time so that one compiled shape serves.
 
     `function` is given their numbers. The last group is filled up from the first members.
     """
     groups = np.arange(-(-count // size) * size).reshape(-1, size) % count
-    return member(concatenate([function(group) for group in groups]), slice(count))
+    return member(concatenate(list(over(function, groups))), slice(count))
 
 
 def take_rows(table: Float[Array, "#year ..."], rows: Array) -> Float[Array, "#row ..."]:

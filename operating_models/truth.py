@@ -16,11 +16,11 @@ from operating_models.arrays import (
     array_field,
     static_field,
 )
+from operating_models.compiling.programs import Program
 from operating_models.data import Data
 from operating_models.fishing import HoldCatch
 from operating_models.history import fishing_of, history, prepare, true_catch
 from operating_models.parts import Part
-from operating_models.programs import Program
 from operating_models.stock import Stock
 
 

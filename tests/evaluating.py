@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from operating_models.programs import Program
+from operating_models.compiling.programs import Program
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.formats.load import read_source
 from estimators.formats.toml_text import toml_text
-from operating_models.programs import program
+from operating_models.compiling.programs import program
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

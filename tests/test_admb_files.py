@@ -20,12 +20,13 @@ from estimators.formats.ham import read_ham
 from estimators.formats.iscam import read_iscam_files
 from estimators.formats.load import read_model
 from estimators.formats.write_iscam import iscam_files
-from estimators.sampling import Posterior, SamplerOptions
+from estimators.sampling.options import SamplerOptions
+from estimators.sampling.posterior import Posterior
 from experiments.demo import demo_design
-from experiments.fit_results import fit_results
+from experiments.fits.single import fit_results
 from experiments.output import write_table
+from operating_models.compiling.programs import Program
 from operating_models.errors import InputError
-from operating_models.programs import Program
 
 HAKE = "logistic bicubic coefficients spline annual-spline ricker unfished-start q-random-walk"
 CASES = [

@@ -3,12 +3,13 @@ import pytest
 from exchange_files import asap_stock, asap_text, damaged, read_or_refuse
 
 from estimators.fitting import fit
-from estimators.formats.asap import is_asap, read_asap
+from estimators.formats.asap import read_asap
+from estimators.formats.asap_file import is_asap
 from estimators.formats.load import read_model
-from estimators.formats.native import model_files
+from estimators.formats.native.files import model_files
 from estimators.formats.write_iscam_data import alike
+from operating_models.compiling.programs import Program
 from operating_models.errors import InputError
-from operating_models.programs import Program
 
 REAL = {"gom_cod": [293_498.5], "atlantic_herring": [5_718_691, 1_515_573]}
 

@@ -3,7 +3,8 @@ import pytest
 from evaluating import EXAMPLES, edited, evaluated, reported
 from scipy.optimize import minimize_scalar
 
-from estimators.formats.aspm import read_aspm, read_projection
+from estimators.formats.aspm import read_aspm
+from estimators.formats.aspm_files import read_projection
 from operating_models.errors import InputError
 
 N_YEARS, N_AGES = 30, 16

@@ -4,7 +4,7 @@ import json
 import pytest
 from bayes_models import EXAMPLE, small_fit
 
-from estimators.formats.native import model_files
+from estimators.formats.native.files import model_files
 from experiments.cli import main
 
 

@@ -8,11 +8,12 @@ from scipy import stats
 from estimators.formats.load import read_source
 from estimators.sampling import calibration
 from estimators.sampling.prior_draws import prior_draws, undrawn
-from experiments import truth_draws
-from experiments.plan import Plan
 from experiments.report.build import render
-from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, run_simtest
+from experiments.running.plan import Plan
+from experiments.simtest import run_simtest
+from experiments.trials.estimation import Estimation
+from experiments.truths import draws as truth_draws
+from experiments.truths.scenarios import TruthOptions
 from operating_models.errors import InputError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from estimators.formats.load import read_source
-from estimators.formats.native import model_files
+from estimators.formats.native.files import model_files
 from experiments.cli import main
 from experiments.demo import demo_model
 from experiments.results import open_results, texts_of

@@ -7,21 +7,25 @@ import pytest
 from bayes_models import known_posterior, small_fit, small_simulator
 from scipy import stats
 
-from estimators import diagnostics
-from estimators.diagnostics import RunsTest, replicated
+from estimators.diagnostics import replicated
+from estimators.diagnostics.estimability import estimability
+from estimators.diagnostics.hindcast import hindcast
+from estimators.diagnostics.profile import profile
+from estimators.diagnostics.retrospective import retrospective
+from estimators.diagnostics.runs import RunsTest
 from estimators.diagnostics.verdicts import Facts
 from estimators.fitting import fit
 from estimators.formats.load import read_model
 from estimators.priors import Normal
-from experiments.fit_checks import Checks
-from experiments.fit_results import fit_results
+from experiments.fits.checks import Checks
+from experiments.fits.single import fit_results
 from experiments.report.build import render
 from experiments.results import open_results
 from operating_models.errors import InputError
 
 
 def verdicts_of(found):
-    return {x.name: x.verdict for x in diagnostics.estimability(found).verdicts}
+    return {x.name: x.verdict for x in estimability(found).verdicts}
 
 
 def test_the_runs_test_counts_every_order_of_the_signs():
@@ -49,7 +53,7 @@ def toy_fit():
 
 
 def test_one_fit_names_flat_directions_bounds_and_priors():
-    found = diagnostics.estimability(toy_fit())
+    found = estimability(toy_fit())
     said = {x.name: x for x in found.verdicts}
     assert said["pair"].verdict == "confounded with its own elements"
     assert said["idle"].verdict == "not informed"
@@ -61,7 +65,7 @@ def test_one_fit_names_flat_directions_bounds_and_priors():
 
 
 def test_a_profile_of_a_normal_posterior_is_its_parabola():
-    found = diagnostics.profile(toy_fit(), "mean")
+    found = profile(toy_fit(), "mean")
     centre, se = 5.8 / 8, 8**-0.5
     assert found.fits.converged.all()
     np.testing.assert_allclose(
@@ -70,7 +74,7 @@ def test_a_profile_of_a_normal_posterior_is_its_parabola():
     assert found.interval == pytest.approx((centre - 1.96 * se, centre + 1.96 * se), abs=1e-4)
     prior = -stats.norm(1, 0.5).logpdf(found.grid)
     np.testing.assert_allclose(found.fits.terms["prior.mean"], prior)
-    assert np.isnan(diagnostics.profile(toy_fit(), "pair[1]").interval).all()
+    assert np.isnan(profile(toy_fit(), "pair[1]").interval).all()
 
 
 def test_verdicts_over_replicates():
@@ -119,7 +123,7 @@ def test_checks_that_cannot_be_made_are_refused(wrong, message):
 
 def test_estimability_agrees_with_the_standard_errors():
     found = small_fit()
-    said = {x.name: x for x in diagnostics.estimability(found).verdicts}
+    said = {x.name: x for x in estimability(found).verdicts}
     assert said["trawl.log_a50"].verdict == said["log_r0"].verdict == "estimable"
     assert said["log_m"].relative_error == pytest.approx(found.se["log_m"], rel=1e-3)
     assert said["steepness"].relative_error == pytest.approx(found.se["steepness"] / 0.4, rel=1e-3)
@@ -128,7 +132,7 @@ def test_estimability_agrees_with_the_standard_errors():
 
 
 def test_mohns_rho_is_the_mean_error_of_the_peels_last_years():
-    retro = diagnostics.retrospective(small_fit(), 3)
+    retro = retrospective(small_fit(), 3)
     ssb = retro.fits.quantities["ssb"]
     assert retro.fits.converged.all()
     np.testing.assert_allclose(ssb[0], small_fit().quantities["ssb"], rtol=1e-5)
@@ -143,7 +147,7 @@ def test_a_hindcast_never_sees_what_it_predicts():
     series = data.indices["survey"]
     tripled = dataclasses.replace(series, value=series.value * np.append(np.ones(14), 3))
     model = found.model.with_data(dataclasses.replace(data, indices={"survey": tripled}))
-    own, other = (diagnostics.hindcast(x, 4)["survey"] for x in (found, fit(model)))
+    own, other = (hindcast(x, 4)["survey"] for x in (found, fit(model)))
     assert own.years.tolist() == [2017, 2018, 2019, 2020]
     np.testing.assert_allclose(own.predicted, other.predicted, rtol=1e-4)
     logs = np.log(series.value)

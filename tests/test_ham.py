@@ -10,8 +10,8 @@ from estimators.fitting import fit
 from estimators.forecast import sitka_harvest_rate
 from estimators.formats.ham import read_ham
 from estimators.formats.load import read_model
+from operating_models.compiling.programs import Program
 from operating_models.errors import InputError
-from operating_models.programs import Program
 
 TERMS = {
     "spawner_ages": "composition.spawner_ages",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exchange_files import damaged, iscam_stock, logistic, read_or_refuse, stream, write_all
 
-from estimators.formats.iscam import read_iscam, read_iscam_files
+from estimators.formats.iscam import read_iscam_files
 from estimators.formats.load import read_model
 from estimators.formats.write_iscam import iscam_files
 from estimators.formats.write_iscam_data import alike
@@ -187,5 +187,7 @@ def test_a_damaged_file_gives_a_model_or_our_error(tmp_path):
     for i in range(400):
         files, name = texts(iscam_stock(i % 16, i % 3 > 0)), rng.choice(["a.dat", "a.ctl"])
         write_all(tmp_path, files | {name: damaged(files[name], rng)})
-        outcomes.add(read_or_refuse(lambda: read_iscam(tmp_path / "a.dat", tmp_path / "a.ctl")))
+        outcomes.add(
+            read_or_refuse(lambda: read_iscam_files(tmp_path / "a.dat", tmp_path / "a.ctl").model)
+        )
     assert outcomes == {True, False}

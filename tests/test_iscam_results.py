@@ -8,10 +8,11 @@ import pytest
 from estimators.fitting import fit
 from estimators.formats.iscam import LEADING
 from estimators.formats.load import read_model
-from experiments.fit_results import fit_warnings
-from experiments.plan import Plan
-from experiments.scenarios import TruthOptions
-from experiments.simtest import Estimation, run_simtest
+from experiments.fits.single import fit_warnings
+from experiments.running.plan import Plan
+from experiments.simtest import run_simtest
+from experiments.trials.estimation import Estimation
+from experiments.truths.scenarios import TruthOptions
 
 HAKE = "bicubic coefficients spline annual-spline ricker unfished-start q-random-walk pooled-ages"
 OTHERS = [

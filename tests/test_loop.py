@@ -13,9 +13,9 @@ from mse import Loop, LoopSettings, Outcome, Procedure, Shortcut, metrics
 from mse.world import begin
 from mse.year import all_years
 from operating_models.arrays import member
+from operating_models.compiling.programs import compilations
 from operating_models.errors import InputError
 from operating_models.keys import replicate_key, yearly_normal
-from operating_models.programs import compilations
 
 TWO = ("trawl", "line")
 YEARS, SEED, BATCH = 15, 7, np.arange(4)

@@ -16,8 +16,8 @@ from mse import Loop, LoopSettings, Procedure
 from mse.assessor import descend
 from mse.year import assessed_year
 from operating_models.arrays import member
+from operating_models.compiling.programs import compilations
 from operating_models.data import CatchData, CompositionData, Data, IndexData
-from operating_models.programs import compilations
 
 pytestmark = pytest.mark.slow
 
@@ -170,7 +170,7 @@ def test_the_stages_export_for_cuda(loop, x64, monkeypatch):
     fitting = year.batch, year.fits.x, year.fits.memory, root, True, 1e-4, 100
     recent, usable = np.ones((4, LAG)), np.ones(4, bool)
     managing = loop.nature, loop.policy, worlds, 0, recent, year.batch, year.fits.x, usable
-    monkeypatch.setattr("operating_models.programs.runs_in_turn", lambda: False)
+    monkeypatch.setattr("operating_models.compiling.programs.runs_in_turn", lambda: False)
     for stage, arguments in ((descend, fitting), (assessed_year, managing)):
         assert exported(stage, arguments).platforms == ("cuda",)
 

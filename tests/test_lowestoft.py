@@ -12,7 +12,7 @@ from exchange_files import (
 from estimators.fitting import fit
 from estimators.formats.load import read_model
 from estimators.formats.lowestoft import is_lowestoft, read_lowestoft
-from estimators.formats.native import model_files
+from estimators.formats.native.files import model_files
 from estimators.formats.write_iscam_data import alike
 from operating_models.errors import InputError
 

@@ -8,11 +8,11 @@ from native_support import EXAMPLES
 
 from estimators.fitting import fit
 from estimators.formats.load import Source, read_model
-from estimators.formats.native import changed
+from estimators.formats.native.changing import changed
 from estimators.refit import FitOptions
 from estimators.simulator import Simulator
 from experiments.cli import main
-from experiments.trials import Trials
+from experiments.trials.modes import Trials
 from operating_models.arrays import member
 from operating_models.truth import Process, Truth
 

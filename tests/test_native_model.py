@@ -8,9 +8,9 @@ import pytest
 from native_support import EXAMPLES, MODEL, TABLES, assert_same, small, traces, written
 
 from estimators.formats.load import read_model, read_source
-from estimators.formats.native import changed
+from estimators.formats.native.changing import changed
 from estimators.formats.native.merging import merged
-from estimators.presets import PRESETS
+from estimators.presets.programs import PRESETS
 from estimators.production import ProductionModel
 from operating_models.errors import InputError
 

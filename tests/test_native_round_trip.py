@@ -15,7 +15,8 @@ import pytest
 from native_support import EXAMPLES, MODEL, TABLES, assert_same, small, terms, traces, written
 
 from estimators.formats.load import read_source
-from estimators.formats.native import changed, data_files, model_files
+from estimators.formats.native.changing import changed
+from estimators.formats.native.files import data_files, model_files
 from estimators.formats.native.parts import import_parts
 from estimators.formats.schema import fields_of, kinds
 from experiments.cli import main

@@ -7,10 +7,10 @@ from evaluating import run
 from scipy import stats
 
 from estimators import priors
+from operating_models.compiling.logarithm import log
 from operating_models.data import CompositionData, IndexData
 from operating_models.densities import VARIANCE_FLOOR, profiled_variance
 from operating_models.dimensions import Dimensions
-from operating_models.logarithm import log
 from operating_models.observation import composition_errors as errors
 from operating_models.observation.bins import Ages, Lengths
 from operating_models.observation.indices import Survey

@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 import pytest
 
-from estimators.diagnostics import retrospective
+from estimators.diagnostics.retrospective import retrospective
 from estimators.fitting import fit
 from estimators.formats.load import read_model
-from operating_models.programs import Program
+from operating_models.compiling.programs import Program
 
 pytestmark = pytest.mark.slow
 

@@ -13,13 +13,13 @@ from estimators.assessment import Assessment
 from operating_models.biology import Biology, LogisticMaturity, MaturityAtAge
 from operating_models.catch_equations import Baranov, Pope, PulseProportion, PulseRate
 from operating_models.changes import Change
+from operating_models.compiling.programs import Program
 from operating_models.data import CatchData, Data, IndexData
 from operating_models.dimensions import Dimensions
 from operating_models.fishing import Fleet, HoldCatch
 from operating_models.initial import EquilibriumStart, UnfishedStart
 from operating_models.mortality import Mortality
 from operating_models.observation.indices import Survey
-from operating_models.programs import Program
 from operating_models.quantities import steady_fishery
 from operating_models.recruitment import CurveRecruitment
 from operating_models.schedule import Schedule

@@ -20,7 +20,7 @@ def test_recovery_and_convergence(name):
 
 
 def test_the_cross_test_has_every_preset_on_both_sides():
-    from estimators.presets import PRESETS
+    from estimators.presets.programs import PRESETS
 
     study = read_study(EXAMPLES / "cross-test")
     assert {truth.name for truth in study.truths} == set(PRESETS)

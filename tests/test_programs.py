@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from operating_models import program_cache
-from operating_models.programs import in_turn, program
+from operating_models.compiling import program_cache
+from operating_models.compiling.programs import in_turn, program
 
 
 @pytest.fixture

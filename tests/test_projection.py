@@ -105,7 +105,7 @@ def test_saved_draws_serve_new_options_and_give_the_same_risks(tmp_path):
 
 @pytest.mark.slow
 def test_aspm_s_projection_file_sets_the_option(tmp_path):
-    from estimators.formats.aspm import read_projection
+    from estimators.formats.aspm_files import read_projection
 
     folder, out = shutil.copytree(EXAMPLES / "aspm", tmp_path / "aspm"), tmp_path / "out"
     asked = read_projection(folder)

@@ -23,9 +23,9 @@ from estimators.simulator import Simulator, simulate
 from estimators.status import Status
 from estimators.surface import Surface, locate
 from estimators.whitening import typical_root
-from experiments.trials import Trials
+from experiments.trials.modes import Trials
 from operating_models.arrays import member
-from operating_models.programs import compilations, program
+from operating_models.compiling.programs import compilations, program
 from operating_models.truth import Truth
 
 BATCH = np.arange(32)

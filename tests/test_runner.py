@@ -13,10 +13,12 @@ import toy_run
 import xarray as xr
 from toy_run import Toy, draws, run_toy
 
-from experiments import bias, folder, merging
-from experiments.plan import Plan
+from experiments import folder
 from experiments.results import open_results
-from experiments.store import Store
+from experiments.running import merging
+from experiments.running.plan import Plan
+from experiments.running.store import Store
+from experiments.trials import bias
 from operating_models import InputError
 
 

@@ -13,14 +13,15 @@ from estimators.batch import Batch
 from estimators.parameters import Parameter
 from estimators.prior_quantiles import prior_quantiles
 from estimators.priors import Normal
-from estimators.sampling import SamplerOptions, sample, sample_batch
 from estimators.sampling.convergence import convergence
 from estimators.sampling.kernel import Chain, Coordinates, Plan, advance
+from estimators.sampling.options import SamplerOptions
+from estimators.sampling.posterior import sample, sample_batch
 from experiments.posterior import posterior_results, saved_draws
 from experiments.report.build import render
 from experiments.results import open_results
+from operating_models.compiling.programs import compilations
 from operating_models.errors import InputError
-from operating_models.programs import compilations
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")

@@ -9,7 +9,7 @@ from native_support import EXAMPLES, terms
 from scipy.stats import norm
 
 from estimators.formats.load import read_source
-from estimators.formats.native import changed
+from estimators.formats.native.changing import changed
 
 AGES, YEARS, M = np.arange(1, 10), range(1981, 2011), 0.2
 MATURITY = np.array([0, 0.2, 0.8, 1, 1, 1, 1, 1, 1])

@@ -8,7 +8,7 @@ from native_support import EXAMPLES, terms
 from scipy.stats import beta, norm
 
 from estimators.formats.load import read_source
-from estimators.formats.native import changed
+from estimators.formats.native.changing import changed
 
 AGES, M = np.arange(1, 16), 0.23
 WEIGHT = 9.133e-6 * (254 * (1 - np.exp(-0.1535 * (AGES + 2.0895)))) ** 3.012

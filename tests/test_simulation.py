@@ -9,9 +9,9 @@ import pytest
 
 from estimators.formats.load import Source
 from experiments.demo import demo_design
-from experiments.scenarios import Conditioner, TruthOptions
+from experiments.truths.scenarios import Conditioner, TruthOptions
+from operating_models.compiling.programs import program
 from operating_models.keys import replicate_key
-from operating_models.programs import program
 from operating_models.simulation import simulate_one
 from operating_models.truth import Process, Truth
 

@@ -16,7 +16,7 @@ from experiments.results import open_results
 from experiments.study import run_study
 from experiments.study_file import read_study
 from operating_models import InputError
-from operating_models.programs import compilations
+from operating_models.compiling.programs import compilations
 
 ROOT = Path(__file__).parents[1]
 MODEL = f"model = '{ROOT / 'examples/life-history/model.toml'}'\n"

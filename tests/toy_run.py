@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.jobs import Chunk, Job
-from experiments.plan import Plan
 from experiments.results import Results
-from experiments.runner import Experiment, run
+from experiments.running.jobs import Chunk, Job
+from experiments.running.plan import Plan
+from experiments.running.runner import Experiment, run
 
 
 def draws(seed, replicates, shift=0.0):

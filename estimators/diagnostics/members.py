@@ -11,8 +11,8 @@ from estimators.fitting import Fit
 from estimators.refit import FitOptions, Refitter
 from estimators.whitening import PILOTS
 from operating_models.arrays import in_groups
-from operating_models.compiler import on_cpu
-from operating_models.cores import one_blas_thread
+from operating_models.compiling.compiler import on_cpu
+from operating_models.compiling.cores import one_blas_thread
 
 _Result = TypeVar("_Result")
 

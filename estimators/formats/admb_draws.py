@@ -12,7 +12,7 @@ from estimators.formats.sheets import sheet_text
 from operating_models.arrays import Array
 
 if TYPE_CHECKING:
-    from estimators.sampling import Posterior
+    from estimators.sampling.posterior import Posterior
 
 _TABLES = {
     "MCMC_B.csv": {"SSB": "ssb", "Btot": "biomass", "SSB/SSBmsy": "ssb_over_msy"},

@@ -12,7 +12,7 @@ from estimators.formats.admb_order import Entry, Program, by_label, entries_of, 
 from estimators.layout import Matrix, Vector
 from estimators.surface import inspect, pack
 from operating_models.arrays import Array, Values, member
-from operating_models.cores import one_blas_thread
+from operating_models.compiling.cores import one_blas_thread
 
 # What follows the parameters in a .std or .cor, and has a histogram in a .hst.
 DERIVED = ("ssb0", "ssb", "biomass", "ssb_over_msy", "f", "f_over_msy", "msy", "fmsy", "ssb_msy")

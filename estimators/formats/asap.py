@@ -11,7 +11,6 @@ from estimators.assessment import Assessment
 from estimators.formats.asap_file import (
     LOOSE_SD,
     AsapFile,
-    is_asap,
     log_sd,
     penalty_sd,
     read_fields,
@@ -31,8 +30,6 @@ from operating_models.stated_start import StatedStart
 from operating_models.stock import Stock
 from operating_models.stock_recruit import BevertonHolt
 from operating_models.weighted_recruitment import WeightedRecruitment
-
-__all__ = ["is_asap", "read_asap"]
 
 EARLY_SD = 0.5
 EARLY_CATCH_SD = 0.2

@@ -9,7 +9,6 @@ import numpy as np
 from estimators.assessment import Assessment
 from estimators.formats.admb import END_OF_FILE, Numbers, Stream
 from estimators.formats.aspm_files import (
-    AspmProjection,
     Control,
     Fishery,
     Index,
@@ -18,11 +17,11 @@ from estimators.formats.aspm_files import (
     read_control,
     read_fisheries,
     read_indices,
-    read_projection,
 )
 from operating_models.arrays import AtAge, YearFleet
 from operating_models.biology import Biology, MaturityAtAge
 from operating_models.catch_equations import Baranov, Pope
+from operating_models.compiling.programs import Program
 from operating_models.data import CatchData, CompositionData, Data
 from operating_models.dimensions import Dimensions
 from operating_models.fishing import Fleet
@@ -33,7 +32,6 @@ from operating_models.observation.bins import Ages
 from operating_models.observation.composition_errors import AdjustedLognormal
 from operating_models.observation.compositions import Composition
 from operating_models.observation.indices import Survey
-from operating_models.programs import Program
 from operating_models.recruitment import CurveRecruitment
 from operating_models.selectivity.by_age import EstimatedAges
 from operating_models.selectivity.flexible import FixedAtAge
@@ -42,8 +40,6 @@ from operating_models.selectivity.logistic import FLOOR
 from operating_models.spawning import survivorship
 from operating_models.stock import Stock
 from operating_models.stock_recruit import BevertonHolt, Ricker
-
-__all__ = ["AspmProjection", "read_aspm", "read_projection"]
 
 Settings = dict[str, dict[str, Any]]
 

@@ -64,10 +64,6 @@ class IscamFiles:
     idle: dict[str, Array]
 
 
-def read_iscam(data_file: Path, control_file: Path) -> Assessment:
-    return read_iscam_files(data_file, control_file).model
-
-
 def read_iscam_files(data_file: Path, control_file: Path) -> IscamFiles:
     given = read_data(data_file)
     stream = Stream(control_file)

@@ -6,21 +6,20 @@ import re
 from pathlib import Path
 
 from estimators.formats.admb import named_file, words
-from estimators.formats.asap import is_asap, read_asap
+from estimators.formats.asap import read_asap
+from estimators.formats.asap_file import is_asap
 from estimators.formats.aspm import read_aspm
 from estimators.formats.ham import read_ham
 from estimators.formats.iscam import read_iscam_files
 from estimators.formats.lowestoft import is_lowestoft, read_lowestoft
 from estimators.formats.lowestoft_files import candidates
-from estimators.formats.native import MODEL_FILE, read_native
+from estimators.formats.native.files import MODEL_FILE, read_native
 from estimators.formats.source import Source
 from estimators.formats.text import find
 from estimators.formats.units import unit_warnings
 from estimators.model import Model
 from operating_models.errors import InputError
 from operating_models.limits import MAX_AGES
-
-__all__ = ["Source", "read_model", "read_source"]
 
 _ASPM_CONTROL = "control.inp"
 _FORMS = (

@@ -21,11 +21,9 @@ from typing import Annotated, Any, Literal, NoReturn
 
 import numpy as np
 
-from estimators.formats.toml_text import Place, read_toml
+from estimators.formats.toml_text import Place
 from operating_models.arrays import Array
 from operating_models.errors import InputError, suggestion
-
-__all__ = ["Place", "Reader", "Within", "check_keys", "plain", "read", "read_toml"]
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 

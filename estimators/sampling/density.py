@@ -11,7 +11,7 @@ from estimators.layout import Vector
 from estimators.model import Model
 from estimators.surface import Point, Surface, Vectors
 from operating_models.arrays import Array, Scalar
-from operating_models.programs import Program, program
+from operating_models.compiling.programs import Program, program
 
 Points = Float[Array, "member point parameter"]
 

@@ -12,8 +12,8 @@ from estimators.layout import Matrix, Vector
 from estimators.model import Model
 from estimators.sampling.density import Density
 from operating_models.arrays import Array, Scalar, member
+from operating_models.compiling.programs import in_turn, runs_in_turn
 from operating_models.keys import purpose_key, replicate_key
-from operating_models.programs import in_turn, runs_in_turn
 
 # The most draws that one call returns. Warm-up and sampling of any length share one program.
 STRETCH = 250

@@ -21,8 +21,8 @@ from estimators.sampling.density import Target, describe
 from estimators.sampling.options import SamplerOptions
 from estimators.whitening import suits_from_catch
 from operating_models.arrays import Array, member
-from operating_models.compiler import on_cpu
-from operating_models.cores import cores, one_blas_thread
+from operating_models.compiling.compiler import on_cpu
+from operating_models.compiling.cores import cores, one_blas_thread
 from operating_models.errors import InputError
 from operating_models.recruitment import SPREAD_PARAMETERS
 

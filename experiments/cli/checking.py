@@ -8,7 +8,7 @@ from cyclopts import Parameter
 from experiments.cli.options import Seed
 
 if TYPE_CHECKING:
-    from experiments.fit_checks import Checks
+    from experiments.fits.checks import Checks
 
 
 @Parameter(name="*")
@@ -28,6 +28,6 @@ class Checking:
     """The seed of the jitter and of the null distribution."""
 
     def checks(self) -> "Checks":
-        from experiments.fit_checks import Checks
+        from experiments.fits.checks import Checks
 
         return Checks(**vars(self))

@@ -6,7 +6,7 @@ def demo(*, running: Running = Running(), output: Output = Output()) -> None:
     """Run a simulation test of a built-in synthetic stock."""
     output.begin(resumable=True)
     from experiments.demo import demo_model
-    from experiments.plan import Plan
+    from experiments.running.plan import Plan
     from experiments.simtest import run_simtest
 
     plan = Plan(**running.choices(output, replicates=500))

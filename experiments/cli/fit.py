@@ -34,7 +34,8 @@ def fit(
     from estimators import fitting
     from estimators.formats.admb_fit import fit_files
     from estimators.laplace import fit_laplace, with_free_spread
-    from experiments.fit_results import batch_results, fit_results
+    from experiments.fits.batch import batch_results
+    from experiments.fits.single import fit_results
     from operating_models.errors import InputError
 
     source = reading.read(model, start)

@@ -37,6 +37,15 @@ class Reading:
         model = source.model if start is None else read_start(start, source.model, source.idle)
         return dataclasses.replace(source, model=model.with_values(assignments(self.set)))
 
+    def read_one(self, path: Path, command: str) -> "Source":
+        from operating_models.errors import InputError
+
+        source = self.read(path)
+        if (count := len(source.replicates or ())) > 1:
+            cause = f"its tables hold {count} replicates, and {command} takes one data set"
+            raise InputError(cause, self.data or path)
+        return source
+
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +61,8 @@ class Output:
 
     def begin(self, resumable: bool = False) -> None:
         """Check the folder, and set JAX up for this process. Call it before any other work."""
-        from experiments.devices import cache_folder, configure
         from experiments.folder import check_free
+        from experiments.running.devices import cache_folder, configure
 
         check_free(self.out, keeps_runs=not (resumable or self.overwrite))
         configure(self.device, cache_folder())

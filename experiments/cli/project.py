@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from estimators.formats.load import Source
     from mse.projection import Option
 
-_READING, _OUTPUT = Reading(), Output(out=Path("shoal-project"))
 _YEARS = 10
 Levels = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
@@ -32,8 +31,8 @@ def project(
     selectivity_years: Count = 5,
     biology_years: Count | None = None,
     admb: Switch = False,
-    reading: Reading = _READING,
-    output: Output = _OUTPUT,
+    reading: Reading = Reading(),
+    output: Output = Output(),
 ) -> None:
     """Project a stock under constant catches or Fs, and give the risks of each.
 
@@ -72,10 +71,7 @@ def project(
     if deterministic and posterior is not None:
         raise InputError("--deterministic projects from the fit, so it has no use for --posterior")
     options = _options("catch", catch) + _options("f", f)
-    source = reading.read(model)
-    if source.replicates is not None and len(source.replicates) > 1:
-        cause = f"its tables hold {len(source.replicates)} replicates, and project takes one"
-        raise InputError(cause, reading.data or model)
+    source = reading.read_one(model, "project")
     if not options:
         options, stated = _usual(model, source)
         years = years or stated
@@ -122,7 +118,7 @@ def _options(hold: Literal["catch", "f"], text: str | None) -> "list[Option]":
 
 def _usual(path: Path, source: "Source") -> "tuple[list[Option], int]":
     """The options of an ASPM folder's projection.inp with its years, or those about last year's."""
-    from estimators.formats.aspm import read_projection
+    from estimators.formats.aspm_files import read_projection
     from estimators.formats.text import find
     from experiments.projections import usual_options
     from mse.projection import Option

@@ -23,8 +23,8 @@ def run(
         Check the study, list its cells, and estimate its time and memory. Nothing is written.
     """
     output.begin(resumable=True)
-    from experiments import runner
-    from experiments.dry_run import estimate
+    from experiments.running import runner
+    from experiments.running.dry_run import estimate
     from experiments.study import experiment, plan_of
     from experiments.study_file import read_study
 
@@ -44,7 +44,7 @@ def run(
     if "bias" in results.tables:
         show_bias(results)
     else:
-        from experiments.loop_summary import main_rows
+        from experiments.loops.summary import main_rows
 
         show(main_rows(results))
     output.announce(results)

@@ -51,16 +51,17 @@ def sample(
     output.begin()
     import dataclasses
 
-    from estimators import sampling
     from estimators.fitting import fit
     from estimators.formats.admb_draws import posterior_files
-    from estimators.formats.native import model_files
+    from estimators.formats.native.files import model_files
+    from estimators.sampling.options import SamplerOptions
+    from estimators.sampling.posterior import sample as sample_posterior
     from experiments.posterior import posterior_results
     from experiments.results import text_group
+    from operating_models.compiling.programs import compilations
     from operating_models.errors import InputError
-    from operating_models.programs import compilations
 
-    options = sampling.SamplerOptions(
+    options = SamplerOptions(
         draws=draws,
         chains=chains,
         warmup=warmup,
@@ -69,14 +70,9 @@ def sample(
         target_acceptance=target_acceptance,
         max_depth=max_depth,
     )
-    source = reading.read(model)
+    source = reading.read_one(model, "sample")
     if not source.observed:
         raise InputError("the model has no data, so it has no posterior", model)
-    if source.replicates is not None and len(source.replicates) > 1:
-        cause = (
-            f"its tables hold {len(source.replicates)} replicates, and sample takes one data set"
-        )
-        raise InputError(cause, reading.data or model)
 
     def clock() -> float:
         return time.perf_counter() - compilations.seconds
@@ -84,7 +80,7 @@ def sample(
     compiled, started = compilations.seconds, clock()
     found = fit(source.model)
     fitted = clock()
-    posterior = sampling.sample(found, seed=seed, **dataclasses.asdict(options))
+    posterior = sample_posterior(found, seed=seed, **dataclasses.asdict(options))
     seconds = {
         "compile": compilations.seconds - compiled,
         "fit": fitted - started,

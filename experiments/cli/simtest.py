@@ -72,9 +72,10 @@ def simtest(
     """
     output.begin(resumable=True)
     from estimators.formats.load import read_source
-    from experiments.plan import Plan
-    from experiments.scenarios import TruthOptions
-    from experiments.simtest import Estimation, run_simtest
+    from experiments.running.plan import Plan
+    from experiments.simtest import run_simtest
+    from experiments.trials.estimation import Estimation
+    from experiments.truths.scenarios import TruthOptions
 
     plan = Plan(**running.choices(output, replicates=Plan.replicates if error else 1))
     options = TruthOptions(

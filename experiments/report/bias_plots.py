@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from experiments import bias
 from experiments.output import Table
 from experiments.report.style import BLUE, GREY, LABELS, RED, fan, literal, panels, year_axis
 from experiments.results import Results
+from experiments.trials import bias
 
 SERIES = ("ssb", "recruits", "f", "depletion")
 # Thousands of replicates fix the bands as well as a million do.

@@ -5,7 +5,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.bias import Z95, interval
 from experiments.report.style import (
     BLUE,
     GREEN,
@@ -19,6 +18,7 @@ from experiments.report.style import (
     year_axis,
 )
 from experiments.results import Results
+from experiments.trials.bias import Z95, interval
 
 _MOST_BUBBLES = 1500
 

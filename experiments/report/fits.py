@@ -2,10 +2,10 @@
 
 from matplotlib.figure import Figure
 
-from experiments.bias import converged
 from experiments.report.page import Page, Plot, Section
 from experiments.report.style import fan, label, panels, year_axis
 from experiments.results import Results
+from experiments.trials.bias import converged
 
 _SHOWN_ROWS = 200
 

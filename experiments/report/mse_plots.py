@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from experiments.loop_summary import WEIGHTED
+from experiments.loops.summary import WEIGHTED
 from experiments.report import kobe, style
 from experiments.results import Results
 from operating_models.arrays import Array

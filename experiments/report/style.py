@@ -12,7 +12,7 @@ from operating_models.arrays import Array
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
-BLUE, RED, GREEN, PINK, ORANGE = COLOURS[:5]
+BLUE, RED, GREEN, _, ORANGE = COLOURS[:5]
 GREY = "#666666"
 WIDTH = 9.0
 

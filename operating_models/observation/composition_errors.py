@@ -18,10 +18,10 @@ from operating_models.arrays import (
     array_field,
     static_field,
 )
+from operating_models.compiling.logarithm import log
 from operating_models.data import CompositionData
 from operating_models.densities import profiled_variance
 from operating_models.dimensions import Dimensions
-from operating_models.logarithm import log
 from operating_models.observation.pooling import Pooling
 from operating_models.parts import Declared, Part
 

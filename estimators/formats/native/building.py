@@ -23,7 +23,7 @@ from estimators.formats.units import biomass_per_recruit
 from estimators.model import Model
 from estimators.parameters import Parameter
 from estimators.penalties import Penalty
-from estimators.presets import PRESETS, Choices
+from estimators.presets.programs import PRESETS, Choices
 from estimators.production import ProductionModel
 from operating_models.arrays import Array, member
 from operating_models.data import Data

@@ -19,9 +19,9 @@ from estimators.formats.native.writing import document_of
 from estimators.formats.schema import Place, check_keys, read
 from estimators.formats.source import Source
 from estimators.model import Model
-from estimators.presets import PRESETS, Choices
+from estimators.presets.programs import PRESETS, Choices
 from operating_models.arrays import YearFleet
-from operating_models.programs import program
+from operating_models.compiling.programs import program
 
 Table = dict[str, Any]
 

@@ -15,10 +15,10 @@ from estimators.formats.native.tables import (
     tables_of,
 )
 from estimators.formats.native.writing import document_of
-from estimators.formats.schema import Within, check_keys, read, read_toml
+from estimators.formats.schema import Within, check_keys, read
 from estimators.formats.source import Source
 from estimators.formats.text import find
-from estimators.formats.toml_text import toml_text
+from estimators.formats.toml_text import read_toml, toml_text
 from estimators.model import Model
 from operating_models.data import Data
 from operating_models.errors import InputError

@@ -1,0 +1,67 @@
+"""The results of fitting a model to each of several data sets."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import xarray as xr
+
+from estimators.batch import Batch
+from estimators.estimates import Estimates
+from estimators.formats.load import Source
+from estimators.formats.native.files import model_files
+from estimators.laplace import LaplaceRefitter
+from estimators.layout import Layout
+from estimators.refit import FitOptions, Refitter
+from estimators.status import Status
+from experiments.fits.arrays import estimate_arrays, model_axes
+from experiments.fits.single import parameter_rows, timeseries_rows
+from experiments.results import Results, text_group
+from experiments.running.devices import CPU_BATCH
+from operating_models.arrays import in_groups, member
+from operating_models.compiling.cores import cores, one_blas_thread
+
+
+def fit_each(batch: Batch, laplace: bool = False) -> Estimates:
+    """Fit members that start far from their optima, a few dozen at a time on every core."""
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        fitter = LaplaceRefitter if laplace else Refitter
+        refitter, values = fitter.from_afar(batch, FitOptions())
+        batch = Batch.of(batch.model.starting_at(values), data=batch.data)
+        return in_groups(lambda rows: refitter(batch.take(rows)), batch.size, CPU_BATCH, pool.map)
+
+
+def batch_results(source: Source, laplace: bool = False) -> Results:
+    """Fit each replicate of a source's tables."""
+    assert source.replicates is not None
+    model, labels = source.model, source.replicates
+    estimates = fit_each(Batch.of(model, data=source.batch), laplace)
+    tables: dict[str, list] = {"timeseries": [], "parameters": [], "fits": []}
+    for i, label in enumerate(labels):
+        one, key = member(estimates, i), {"replicate": label}
+        tables["timeseries"] += [
+            key | row for row in timeseries_rows(model, one.quantities, one.se)
+        ]
+        tables["parameters"] += [key | row for row in parameter_rows(model, one.values, one.se)]
+        ending = {"status": Status(one.status).message, "objective": one.objective}
+        scalars = {name: x for name, x in one.quantities.items() if not x.shape}
+        tables["fits"].append(key | ending | {"max_gradient": one.max_gradient} | scalars)
+    good, failed = estimates.converged, int(np.sum(~estimates.converged))
+    status = f"{failed} of {len(labels)} fits did not converge" if failed else "converged"
+    medians = {
+        name: np.median(x[good]) if good.any() else np.nan
+        for name, x in ({"objective": estimates.objective} | estimates.quantities).items()
+        if x.ndim == 1
+    }
+    summary = {
+        "status": status,
+        "replicates": len(labels),
+        "converged": len(labels) - failed,
+        "max_gradient": estimates.max_gradient.max(),
+        "n_parameters": Layout(model.parameters).size,
+    }
+    arrays = xr.DataTree(xr.Dataset(coords={"replicate": list(labels), "year": model.dims.years}))
+    for name, x in estimate_arrays(estimates).items():
+        arrays[name] = xr.DataArray(x, dims=("replicate", *model_axes(model, name, x.shape[1:])))
+    arrays["inputs"] = text_group(model_files(model, source))
+    warnings = [*source.notes, *([f"{status}: fits.csv says which."] if failed else [])]
+    return Results("fits", summary | medians, dict(tables), arrays, warnings)

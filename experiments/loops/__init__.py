@@ -1,0 +1,1 @@
+"""Studies of procedures in a closed loop."""

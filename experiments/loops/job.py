@@ -1,0 +1,102 @@
+"""A closed loop as a job, tuned first if its study asks."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Int
+
+from estimators.layout import Layout
+from experiments.loops.file import LoopFile
+from experiments.running.jobs import Chunk, Job
+from mse.future import future_years
+from mse.loop import Loop
+from mse.metrics import Score
+from mse.performance import score
+from mse.tuning import Tuned, tune
+from mse.year import Record
+from operating_models.arrays import Array
+from operating_models.compiling.programs import compilations
+
+
+@dataclass
+class Tuner:
+    """Tunes one procedure over all the scenarios, once for all their cells."""
+
+    file: LoopFile
+    procedure: str
+    loops: dict[str, Loop]
+    weights: list[float]
+    _found: dict[tuple[int, int], tuple[dict[str, Loop], Tuned]] = field(default_factory=dict)
+
+    def tuned(self, scenario: str, seed: int, batch_size: int) -> tuple[Loop, Tuned]:
+        asked = self.file.tuning[self.procedure]
+        if (seed, batch_size) not in self._found:
+            loops = {name: loop.prepared(seed, batch_size) for name, loop in self.loops.items()}
+            found = tune(
+                list(loops.values()),
+                asked.parameter,
+                asked.between,
+                self._scores,
+                asked.target,
+                weights=self.weights,
+                seed=seed,
+                replicates=asked.replicates,
+                batch_size=batch_size,
+            )
+            self._found[seed, batch_size] = loops, found
+        loops, found = self._found[seed, batch_size]
+        return loops[scenario].with_parameters(**{asked.parameter: found.value}), found
+
+    def _scores(self, loop: Loop, arrays: Record) -> Score:
+        asked, first_year = self.file.tuning[self.procedure], loop.nature.stock.dims.last_year + 1
+        periods = self.file.periods(first_year)
+        span = periods[asked.period or next(iter(periods))]
+        outcome = self.file.outcome(arrays, first_year).during(*span)
+        return score(self.file.metrics[asked.metric], outcome)
+
+
+@dataclass(frozen=True)
+class LoopJob(Job):
+    """`sources` are those of the user's code that decides the results."""
+
+    loop: Loop
+    scenario: str = ""
+    sources: tuple[str, ...] = ()
+    tuner: Tuner | None = None
+    tuned: Tuned | None = None
+
+    def prepared(self, seed: int, batch_size: int) -> "LoopJob":
+        if self.tuner is None:
+            return dataclasses.replace(self, loop=self.loop.prepared(seed, batch_size))
+        loop, tuned = self.tuner.tuned(self.scenario, seed, batch_size)
+        return dataclasses.replace(self, loop=loop, tuner=None, tuned=tuned)
+
+    def run(self, seed: int, replicates: Int[Array, " replicate"]) -> Chunk:
+        started = compilations.clock()
+        arrays, fitting = self.loop.timed(seed, replicates)
+        if self.tuned is not None:
+            size = len(replicates)
+            arrays |= {f"tuning/{name}": np.full(size, x) for name, x in vars(self.tuned).items()}
+        seconds = {"simulate": compilations.clock() - started - fitting, "fit": fitting}
+        return Chunk(arrays, int(np.sum(arrays.get("status", 0) > 0)), seconds)
+
+    def coordinates(self) -> dict[str, Array]:
+        stock = self.loop.nature.stock
+        return {
+            "year": future_years(stock, self.loop.nature.years),
+            "past_year": stock.dims.years,
+            "fleet": [fleet.name for fleet in stock.fleets],
+        }
+
+    def axes(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        return ("past_year",) if name.startswith("past/") else ("year", "fleet")[: len(shape)]
+
+    def identity(self) -> object:
+        return self.loop.origin, self.loop.policy, self.sources
+
+    def bytes_per_replicate(self) -> int:
+        nature, assessor = self.loop.nature, self.loop.assessor
+        stock, size = nature.stock, Layout(assessor.model.parameters).size if assessor else 0
+        cells = (stock.dims.n_years + nature.years) * stock.dims.n_ages * (1 + len(stock.fleets))
+        return 8 * (6 * size**2 + (100 if assessor else 20) * cells)

@@ -1,0 +1,160 @@
+"""The tables of a closed-loop study, from its stored replicates."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from experiments.loops.file import LoopFile, Span
+from experiments.results import Results
+from mse.metrics import COLLAPSED, POINTS, SERIES, Score, p_closed, p_collapsed
+from mse.performance import difference, estimate, score
+from mse.user_code import name_of
+
+# The scenario of the rows that join all scenarios by their weights.
+WEIGHTED = "weighted"
+_ROWS_AT_ONCE = 4096
+_FLAGS = ("status", "retried", "rule_failed")
+_MAIN = ("mean_catch", "aav", "p_green", "p_below_limit")
+
+# By period and metric.
+Scores = dict[tuple[str, str], Score]
+Row = dict[str, Any]
+
+
+def loop_results(file: LoopFile, weights: Mapping[str, float], arrays: xr.DataTree) -> Results:
+    names, total = list(file.procedures), sum(weights.values())
+    first_cell: Any = arrays[f"{next(iter(weights))}/{names[0]}"]
+    periods = file.periods(int(first_cell["year"][0]))
+    tables: dict[str, Any] = {"performance": [], "comparisons": []}
+    joined: dict[str, Scores] = {name: defaultdict(float) for name in names}
+    cells = []
+    for scenario, weight in weights.items():
+        scores = {}
+        for name in names:
+            scores[name], counts = _score_cell(file, periods, arrays[f"{scenario}/{name}"])
+            cells.append({"scenario": scenario, "procedure": name, **counts})
+            for key, own in scores[name].items():
+                joined[name][key] = joined[name][key] + weight / total * own
+        _add_rows(tables, scenario, scores)
+    if len(weights) > 1:
+        _add_rows(tables, WEIGHTED, joined)
+    tables["tuning"] = list(_tuning_rows(file, periods, arrays[next(iter(weights))], joined))
+    summary = {
+        "fits": sum(cell["fits"] for cell in cells),
+        "failed_fits": sum(cell["failed_fits"] for cell in cells),
+        "weights": {scenario: weight / total for scenario, weight in weights.items()},
+        "rules": {name: name_of(x.function) for name, x in file.procedures.items()},
+        "periods": periods,
+        "limit": {"value": file.table.limit, "relative_to": file.table.limit_relative_to},
+        "cells": cells,
+    }
+    warnings = list(_warnings(file, cells, tables))
+    return Results(
+        "mse", summary, {k: rows for k, rows in tables.items() if rows}, arrays, warnings
+    )
+
+
+def _score_cell(file: LoopFile, periods: Mapping[str, Span], cell: Any) -> tuple[Scores, Row]:
+    pieces: dict[tuple[str, str], list[Score]] = defaultdict(list)
+    counts: Counter[str] = Counter()
+    for start in range(0, len(cell["ssb"]), _ROWS_AT_ONCE):
+        names = [name for name in (*SERIES, *POINTS, *_FLAGS) if name in cell]
+        block = {name: cell[name][start : start + _ROWS_AT_ONCE].values for name in names}
+        outcome = file.outcome(block, int(cell["year"][0]))
+        for period, span in periods.items():
+            during = outcome.during(*span)
+            for name, metric in file.metrics.items():
+                pieces[period, name].append(score(metric, during))
+        status = block.get("status", -1)
+        events = {
+            "fits": status >= 0,
+            "retried_fits": block.get("retried", 0),
+            "failed_fits": status > 0,
+            "rule_failures": block["rule_failed"],
+            "closed_years": p_closed(outcome),
+            "capped_years": outcome.capped,
+            "collapsed_replicates": p_collapsed(outcome),
+        }
+        counts.update({name: int(np.sum(flags)) for name, flags in events.items()})
+    return {key: np.concatenate(parts) for key, parts in pieces.items()}, dict(counts)
+
+
+def _add_rows(tables: dict[str, list[Row]], scenario: str, scores: Mapping[str, Scores]) -> None:
+    for name, own in scores.items():
+        for (period, metric), values in own.items():
+            row = {"scenario": scenario, "procedure": name, "metric": metric}
+            tables["performance"].append(row | estimate(values)._asdict() | {"period": period})
+    for one, other in itertools.combinations(scores, 2):
+        for period, metric in scores[one]:
+            gap, higher = difference(scores[one][period, metric], scores[other][period, metric])
+            row = {"scenario": scenario, "procedure": one, "versus": other, "metric": metric}
+            found = {"difference": gap.value, "mc_se": gap.mc_se, "p_higher": higher}
+            tables["comparisons"].append(row | found | {"period": period})
+
+
+def _tuning_rows(
+    file: LoopFile, periods: Mapping[str, Span], scenario: Any, joined: Mapping[str, Scores]
+) -> Iterator[Row]:
+    for name, asked in file.tuning.items():
+        found = {key: x.values[0] for key, x in scenario[f"{name}/tuning"].data_vars.items()}
+        period = asked.period or next(iter(periods))
+        fresh = estimate(joined[name][period, asked.metric])
+        yield {
+            "procedure": name,
+            "parameter": asked.parameter,
+            "value": float(found["value"]),
+            "metric": asked.metric,
+            "target": asked.target,
+            "tuned": float(found["achieved"]),
+            "tuned_mc_se": float(found["mc_se"]),
+            "fresh": fresh.value,
+            "fresh_mc_se": fresh.mc_se,
+            "bracketed": bool(found["bracketed"]),
+            "period": period,
+        }
+
+
+def _warnings(file: LoopFile, cells: list[Row], tables: Mapping[str, list[Row]]) -> Iterator[str]:
+    several = len(cells) > len(file.procedures)
+    for cell in cells:
+        name = f"{cell['scenario']}, " * several + cell["procedure"]
+        fallback = file.procedures[cell["procedure"]].fallback
+        if count := cell["failed_fits"]:
+            yield f"{name}: {count:,} of {cell['fits']:,} fits failed. The fallback was {fallback}."
+        if count := cell["rule_failures"]:
+            yield f"{name}: the rule gave no number {count:,} times, and its fallback was used."
+        if count := cell["capped_years"]:
+            yield f"{name}: the cap on F kept the catch below what was sought {count:,} times."
+        if count := cell["collapsed_replicates"]:
+            yield (
+                f"{name}: spawning biomass fell below {COLLAPSED:.0%} of unfished in "
+                f"{count:,} of the replicates."
+            )
+    for row in tables["tuning"]:
+        name, error = row["procedure"], np.hypot(row["tuned_mc_se"], row["fresh_mc_se"])
+        if not row["bracketed"]:
+            yield (
+                f"{name}: the range of {row['parameter']} does not span {row['metric']} = "
+                f"{row['target']:g}. Its nearer end, {row['value']:g}, was used."
+            )
+        elif abs(row["fresh"] - row["target"]) > 3 * error + 0.01 * abs(row["target"]):
+            yield f"{name}: on fresh draws {row['metric']} is {row['fresh']:.3g}, not its target."
+    lost = {row["metric"] for row in tables["performance"] if not np.isfinite(row["value"])}
+    for metric in sorted(lost):
+        yield f"The metric {metric} is not a number in some replicates, so its mean is left empty."
+
+
+def main_rows(results: Results) -> list[Row]:
+    """A short table for the terminal: all scenarios together, in the last period."""
+    rows = results.tables["performance"]
+    table: dict[str, Row] = {}
+    wanted = rows[-1]["scenario"], rows[-1]["period"]
+    for row in rows:
+        if (row["scenario"], row["period"]) == wanted and row["metric"] in _MAIN:
+            own = table.setdefault(row["procedure"], {"procedure": row["procedure"]})
+            own[row["metric"]] = row["value"]
+    return list(table.values())

@@ -1,0 +1,1 @@
+"""Running replicates: in batches, on a back end, and safely to disk."""

@@ -1,0 +1,1 @@
+"""Simulation-estimation trials, and what they show."""

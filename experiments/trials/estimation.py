@@ -1,0 +1,51 @@
+"""The ways of estimating from each replicate."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from estimators.formats.schema import Within
+from estimators.laplace import with_free_spread
+from estimators.model import Model
+from estimators.refit import FitOptions
+from estimators.sampling.options import SamplerOptions
+from estimators.simulator import Simulator
+from experiments.running.jobs import Job
+from experiments.trials.laplace import LaplaceTrials
+from experiments.trials.modes import Trials
+from experiments.trials.posteriors import SHORT_CHAINS, PosteriorTrials
+from operating_models.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimation:
+    """How each replicate is fitted: from the "truth" or from the "initial" values.
+
+    The `method` finds the "mode", makes the recruitment deviations random effects and estimates
+    their SD ("laplace"), or samples the posterior. `optimiser` is any Optax optimiser, in place of
+    dense BFGS.
+    """
+
+    standard_errors: bool = True
+    start: Literal["truth", "initial"] = "truth"
+    max_steps: Annotated[int, Within(1)] = 500
+    optimiser: Any = None
+    method: Literal["mode", "laplace", "nuts", "metropolis"] = "mode"
+    draws: Annotated[int, Within(10)] | None = None
+    chains: Annotated[int, Within(1)] | None = None
+    warmup: Annotated[int, Within(0)] | None = None
+
+    def estimating(self, model: Model) -> Model:
+        """The model as this method estimates it."""
+        return with_free_spread(model) if self.method == "laplace" else model
+
+    def job(self, simulator: Simulator) -> Job:
+        given = {name: x for name in SHORT_CHAINS if (x := getattr(self, name)) is not None}
+        if self.method not in ("mode", "laplace"):
+            sampler = SamplerOptions(method=self.method, **SHORT_CHAINS | given)
+            return PosteriorTrials(simulator, sampler, from_fits=self.start == "initial")
+        if given:
+            raise InputError(f"{next(iter(given))} needs the method nuts or metropolis")
+        options = FitOptions(
+            standard_errors=self.standard_errors, optimiser=self.optimiser, max_steps=self.max_steps
+        )
+        return (Trials if self.method == "mode" else LaplaceTrials)(simulator, options, self.start)

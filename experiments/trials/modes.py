@@ -1,0 +1,67 @@
+"""Trials in which each replicate's mode is found."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Int
+
+from estimators.batch import Batch
+from estimators.layout import Layout
+from estimators.model import Model
+from estimators.refit import FitOptions, Refitter
+from estimators.simulator import Simulated
+from estimators.whitening import PILOTS
+from experiments.fits.arrays import estimate_arrays
+from experiments.trials.job import TrialJob
+from operating_models.arrays import Array
+
+
+@dataclass(frozen=True)
+class Trials(TrialJob):
+    """Fits start at the "truth" or at the estimator's "initial" values.
+
+    An estimator with other parameters than the truth's cannot start there. It starts from its fit
+    to the first replicate.
+    """
+
+    options: FitOptions
+    start: Literal["truth", "initial"] = "truth"
+    refitter: Refitter | None = None
+    starting: Model | None = None
+
+    def prepared(self, seed: int, batch_size: int) -> "Trials":
+        pilot, model = self.pilots(seed, batch_size), self.simulator.estimator
+        if self.simulator.starts_at_truth:
+            refitter = Refitter(pilot, self.options, distant=self.start == "initial")
+            starting = model if self.start == "initial" else None
+        else:
+            refitter, values = Refitter.from_afar(pilot, self.options)
+            starting = model if self.start == "initial" else model.starting_at(values)
+        return dataclasses.replace(self, refitter=refitter, starting=starting)
+
+    def pilots(self, seed: int, batch_size: int) -> Batch:
+        """The same replicates for every batch size, drawn with that size's program."""
+        numbers = np.arange(-(-PILOTS // batch_size) * batch_size).reshape(-1, batch_size)
+        batches = [self.simulator.batch(self.simulator(seed, row)) for row in numbers]
+        return Batch.joined(batches).take(range(PILOTS))
+
+    def batch(self, simulated: Simulated) -> Batch:
+        if self.starting is None:
+            return self.simulator.batch(simulated)
+        return Batch.of(self.starting, data=simulated.data)
+
+    def estimate(
+        self, simulated: Simulated, seed: int, replicates: Int[Array, " replicate"]
+    ) -> dict[str, Array]:
+        assert self.refitter is not None
+        return estimate_arrays(self.refitter(self.batch(simulated)))
+
+    def identity(self) -> object:
+        return self.simulator, repr(dataclasses.replace(self.options, optimiser=None)), self.start
+
+    def bytes_per_replicate(self) -> int:
+        model = self.simulator.estimator
+        cells = model.dims.n_years * model.dims.n_ages * (1 + model.data.catch.value.shape[1])
+        return 8 * (4 * Layout(model.parameters).size ** 2 + 100 * cells)

@@ -1,0 +1,66 @@
+"""The summary and tables of stored trials."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from estimators.model import Model
+from experiments.results import Results
+from experiments.trials import bias
+from experiments.trials.checks import trial_checks
+
+
+def estimated_names(model: Model) -> list[str]:
+    return [p.name for p in model.parameters if p.estimated.any()]
+
+
+def summarise_simtest(arrays: xr.DataTree) -> Results:
+    (parameters,) = json.loads(arrays.attrs["parameters"])
+    summary, warnings = tally(arrays)
+    tables = {"bias": list(bias.bias_rows(arrays, parameters))}
+    checks = trial_checks(arrays, arrays.attrs["checks"])
+    warnings += checks.warnings
+    return Results("simtest", summary | checks.summary, checks.tables | tables, arrays, warnings)
+
+
+def tally(cell: xr.DataTree) -> tuple[dict[str, Any], list[str]]:
+    """A cell's counts of what went wrong, and those counts in words."""
+    good, failures = bias.converged(cell), bias.failures(cell)
+    counts = {
+        "converged": int(good.sum()),
+        "failed_fits": int(np.sum(~good)),
+        "failures": failures,
+        "capped": int(cell["capped"].values.sum()),
+    }
+    warnings = [f"{n:,} of {len(good):,} fits failed: {why}." for why, n in failures.items()]
+    if counts["capped"]:
+        warnings.append(f"In {counts['capped']:,} replicates the stock could not give the catch.")
+    if "se" in cell.children:
+        counts["without_se"] = int(np.sum(good & np.isnan(cell["se/ssb"][:, -1].values)))
+        if counts["without_se"]:
+            warnings.append(
+                f"{counts['without_se']:,} converged fits have no standard errors, "
+                "and are left out of coverage."
+            )
+    return counts, warnings
+
+
+def summarise_study(arrays: xr.DataTree) -> Results:
+    rows, cells, warnings = [], [], []
+    tables: dict[str, Any] = {}
+    names, parameters = (json.loads(arrays.attrs[key]) for key in ("cells", "parameters"))
+    for name, own in zip(names, parameters, strict=True):
+        cell, key = arrays[name], dict(zip(("scenario", "estimator"), name.split("/"), strict=True))
+        assert isinstance(cell, xr.DataTree)
+        counts, said = tally(cell)
+        checks = trial_checks(cell, json.loads(arrays.attrs["checks"])[name])
+        said += checks.warnings
+        for table, own_rows in checks.tables.items():
+            tables.setdefault(table, []).extend(key | dict(row) for row in own_rows)
+        cells.append(key | counts | checks.summary)
+        warnings += [f"{key['scenario']}, {key['estimator']}: {warning}" for warning in said]
+        rows += [key | row for row in bias.bias_rows(cell, own)]
+    summary = {"failed_fits": sum(cell["failed_fits"] for cell in cells), "cells": cells}
+    return Results("study", summary, {"bias": rows} | tables, arrays, warnings)

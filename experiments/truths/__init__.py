@@ -1,0 +1,1 @@
+"""The truths that a simulation test or a study draws from."""

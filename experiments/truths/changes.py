@@ -1,0 +1,60 @@
+"""Laying a scenario's changes over a truth."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from estimators.assessment import Assessment
+from estimators.model import Model
+from operating_models.arrays import Array
+from operating_models.errors import InputError
+from operating_models.selectivity.logistic import ExponentialLogistic
+from operating_models.truth import Truth
+
+
+def holding(base: Truth, model: Model, values: dict[str, Array]) -> Truth:
+    stock = model.stock
+    process = base.process
+    if stock.fishing == "estimated" and base.f.shape == model.data.catch.value.shape:
+        held = stock.named_log_f(np.log(np.where(base.f > 0, base.f, 1)))
+        values = values | {n: x for n, x in held.items() if not differs(base.values, values, n)}
+    truth = Truth.of(stock, values, model.data, process, fitted=False)
+    if stock.fishing == "from_catch" and process.hold == "f" and base.f.shape == truth.f.shape:
+        truth = eqx.tree_at(lambda truth: truth.f, truth, base.f)
+    surveys = {x.name: x for x in base.stock.surveys}
+    samples = {x.name: x.error for x in base.stock.compositions}
+    log_q, index_sd, spread = dict(truth.log_q), dict(truth.index_sd), dict(truth.spread)
+    for survey in stock.surveys:
+        if (old := surveys.get(survey.name)) and old.units == survey.units:
+            if survey.catchability != "parameter":
+                log_q[survey.name] = base.log_q[survey.name]
+            same_rows = base.index_sd[survey.name].shape == index_sd[survey.name].shape
+            if survey.error == old.error and survey.error in ("estimated", "pooled") and same_rows:
+                index_sd[survey.name] = base.index_sd[survey.name]
+    for sample in stock.compositions:
+        if sample.name in samples and eqx.tree_equal(sample.error, samples[sample.name]):
+            spread[sample.name] = base.spread[sample.name]
+    return dataclasses.replace(truth, log_q=log_q, index_sd=index_sd, spread=spread)
+
+
+def differs(old: Mapping[str, Array], new: Mapping[str, Array], name: str) -> bool:
+    return name in old and not np.array_equal(old[name], new[name])
+
+
+def domed_to_asymptotic(model: Model) -> Assessment:
+    """Each fleet's selectivity becomes a fading dome, about its logistic curve if it has one."""
+    if not isinstance(model, Assessment):
+        raise InputError("a production model has no selectivity to make domed")
+    fished = {fleet.gear or fleet.name for fleet in model.stock.fleets}
+    gears = tuple(
+        dataclasses.replace(gear, selectivity=ExponentialLogistic(fading=True))
+        if gear.name in fished
+        else gear
+        for gear in model.stock.gears
+    )
+    stock = dataclasses.replace(model.stock, gears=gears)
+    declared = stock.declared(model.data.catch.value)
+    kept = {name: {"value": value} for name, value in model.values.items() if name in declared}
+    return Assessment.build(stock, model.data, kept)

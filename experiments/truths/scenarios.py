@@ -1,0 +1,168 @@
+"""Truths made from a model: its fit or its initial values, with changes."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from estimators.fitting import Fit, fit
+from estimators.formats.load import Source
+from estimators.model import Model
+from estimators.simulator import Simulator
+from estimators.status import Status
+from experiments.truths import draws as truth_draws
+from experiments.truths.changes import differs, domed_to_asymptotic, holding
+from operating_models.arrays import Array
+from operating_models.errors import InputError
+from operating_models.production import has_ages
+from operating_models.truth import Process, Truth
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruthOptions:
+    """Where a truth's values come from, and how its replicates differ. None takes the default.
+
+    `values` is the model's "fit" by default, or its "initial" values if it has no data. With
+    "posterior" or "priors", each replicate has a draw of its own.
+    """
+
+    values: Literal["fit", "initial", "posterior", "priors"] | None = None
+    recruits: Literal["drawn", "fitted"] | None = None
+    hold: Literal["f", "catch"] | None = None
+    autocorrelation: float | None = None
+    observation_error: float | None = None
+    domed_to_asymptotic: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.autocorrelation is not None and not -1 < self.autocorrelation < 1:
+            raise InputError(
+                f"autocorrelation must be between -1 and 1, not {self.autocorrelation}"
+            )
+        if self.observation_error is not None and not 0 <= self.observation_error < math.inf:
+            raise InputError(f"observation_error must be 0 or more, not {self.observation_error}")
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def process(self, stated: Process | None) -> Process:
+        names = {field.name for field in dataclasses.fields(Process)}
+        chosen = {name: value for name, value in self.given().items() if name in names}
+        return dataclasses.replace(stated or Process(), **chosen)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`model` is the base model, which no scenario changes. `draws` are values of the truth.
+
+    `observed` says whether the model has real data, and `fitted` whether the truth came from them.
+    """
+
+    name: str
+    weight: float
+    truth: Truth
+    draws: dict[str, Array] | None
+    model: Model
+    observed: bool
+    fitted: bool
+
+    def simulator(self, estimator: Model) -> Simulator:
+        return Simulator.of(self.truth, estimator, self.draws)
+
+
+@dataclass
+class Conditioner:
+    """Makes truths from one model, and fits it no more than once."""
+
+    source: Source
+    seed: int
+    fitted: Fit | None = None
+    warnings: list[str] = field(default_factory=list)
+    _draws: dict[str, dict[str, Array]] = field(default_factory=dict)
+
+    def origin(self, options: TruthOptions) -> str:
+        origin = options.values or ("fit" if self.source.observed else "initial")
+        if origin in ("fit", "posterior") and not self.source.observed:
+            raise InputError(f"the stock has no data, so its truth cannot be a {origin}")
+        return origin
+
+    def is_fitted(self, options: TruthOptions) -> bool:
+        return self.source.observed and self.origin(options) != "initial"
+
+    def fit(self) -> Fit:
+        if self.fitted is None:
+            self.fitted = fit(self.source.model)
+            if self.fitted.status == Status.NOT_FINITE:
+                raise InputError("the model's objective is not finite at its initial values")
+            if not self.fitted.converged:
+                self.warnings.append(
+                    f"The truth's own fit failed: it {self.fitted.status.message}."
+                )
+        return self.fitted
+
+    def truth(
+        self,
+        options: TruthOptions,
+        changed: Source | None = None,
+        values: Mapping[str, Any] | None = None,
+    ) -> tuple[Truth, dict[str, Array] | None]:
+        """The truth, and draws of its values if it has any."""
+        origin = self.origin(options)
+        truth = self._single(options, changed, values)
+        if origin not in ("posterior", "priors"):
+            return truth, None
+        model = self.fit().at_estimates() if self.is_fitted(options) else self.source.model
+        if origin not in self._draws:
+            self._draws[origin], warnings = (
+                truth_draws.from_priors(model, self.seed)
+                if origin == "priors"
+                else truth_draws.from_posterior(self.fit(), self.seed)
+            )
+            self.warnings += warnings
+        if origin == "priors":  # errors follow the drawn values, not their misfit to real data
+            truth = dataclasses.replace(truth, fitted=False)
+        return truth, truth_draws.unchanged(self._draws[origin], model.values, truth.values, values)
+
+    def _single(
+        self, options: TruthOptions, source: Source | None, values: Mapping[str, Any] | None
+    ) -> Truth:
+        """`source` is the model with a scenario's changes, and `values` are set on top of it.
+
+        F, q and the fit's error sizes are held through them.
+        """
+        fitted = self.is_fitted(options)
+        model, process = self.source.model, options.process(self.source.process)
+        own = self.fit().values if fitted else model.values
+        base = Truth.of(model.stock, own, model.data, process, fitted=fitted)
+        if source is None and not values and not options.domed_to_asymptotic:
+            return _checked(base)
+        changed = source.model if source else model
+        if source and source.process != self.source.process:
+            stated = options.process(source.process)
+            hold = base.process.hold if stated.hold == "default" else stated.hold
+            base = dataclasses.replace(base, process=dataclasses.replace(stated, hold=hold))
+        if options.domed_to_asymptotic:
+            changed = domed_to_asymptotic(changed)
+        untouched = {
+            name: value
+            for name, value in own.items()
+            if name in changed.values and not differs(model.values, changed.values, name)
+        }
+        chosen = {name: _value_of(changed, name, value) for name, value in (values or {}).items()}
+        return _checked(holding(base, changed, changed.values | untouched | chosen))
+
+
+def _value_of(model: Model, name: str, value: Any) -> Array:
+    """A true value need not lie within the estimator's bounds."""
+    return model.with_parameter(name, value=value, phase=0).values[name]
+
+
+def _checked(truth: Truth) -> Truth:
+    held = [truth.f, truth.recruits, *truth.log_q.values(), *truth.spread.values()]
+    if not all(np.isfinite(x).all() for x in held) or (
+        has_ages(truth.stock) and (truth.recruits < 0).any()
+    ):
+        raise InputError("the truth's values give no finite history: check them, and their units")
+    return truth

@@ -1,0 +1,1 @@
+"""Compiling and running the maths. Nothing here knows about fish."""
