@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from operating_models.compiling import program_cache
-from operating_models.compiling.programs import in_turn, program
+from operating_models.compiling.programs import in_turn, one_by_one, program
 
 
 @pytest.fixture
@@ -42,3 +42,14 @@ def test_in_turn_equals_vmap_although_arguments_go_unused():
     fused, batched = program()(each)(x, x, 2.0, np.zeros(0))
     np.testing.assert_array_equal(fused["y"], x.cumsum(axis=1))
     np.testing.assert_array_equal(batched["y"], fused["y"])
+
+
+def test_a_kernel_may_hold_a_large_constant():
+    table, x = np.tri(100), np.random.default_rng(0).normal(size=(3, 100))
+    found = program()(lambda x: in_turn(lambda row: jnp.exp(table @ row))(x))(x)
+    np.testing.assert_allclose(found, np.exp(x.cumsum(axis=1)))
+
+
+def test_one_by_one_stops_at_its_count():
+    first = program()(lambda x, count: one_by_one(lambda x: {"twice": 2 * x}, count)(x))
+    assert [first(np.ones(3), n)["twice"].tolist() for n in (1, 3)] == [[2, 0, 0], [2, 2, 2]]

@@ -110,7 +110,8 @@ def in_turn(function: Callable[..., _Result]) -> Callable[..., _Result]:
             return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), constants, leaves
 
         call = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
-        flat, *_ = call(traced.consts, jax.tree.leaves(batched))
+        # Nor may it see that one is a constant: it would copy that in, and leave the argument idle.
+        flat, *_ = call(*jax.lax.optimization_barrier((traced.consts, jax.tree.leaves(batched))))
         return jax.tree.unflatten(jax.tree.structure(results), flat)
 
     return fused
