@@ -8,13 +8,13 @@ The truth is the model's fit, the estimator is the model, and the rule is 40-10 
 """
 
 import argparse
-import os
 import resource
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from machine import keep_to, print_table
 
 from estimators.formats.load import read_source
 from estimators.surface import inspect
@@ -51,7 +51,7 @@ def speed(loop: Loop, pilot_seconds: float) -> None:
     assert loop.assessor is not None
     shared = pilot_seconds / (1000 * YEARS)
     print(f"shoal's time includes {1000 * shared:.2f} ms: the pilots' share in 1,000 replicates.")
-    print("year  gradients  shoal ms  TMB ms  times faster  same optimum")
+    columns = {}
     for number, year in list(timed_years(loop)):
         started = time.perf_counter()
         for _ in range(5):
@@ -61,10 +61,14 @@ def speed(loop: Loop, pilot_seconds: float) -> None:
         starts, ends = (inspect(year.batch, x, False).point for x in (first, year.fits.x))
         tmb = time_tmb(year.batch.starting_at(starts.values).take(range(TMB_SAMPLE)))
         same = tmb.same_optimum(ends.objective[:TMB_SAMPLE])
-        print(
-            f"{number:4}  {year.fits.evaluations.mean():9.1f}  {1000 * own:8.2f}  "
-            f"{1000 * tmb.fit:6.0f}  {tmb.fit / own:12.0f}  {same:7} of {TMB_SAMPLE}"
-        )
+        columns[f"Year {number}"] = {
+            "Gradients a fit": year.fits.evaluations.mean(),
+            "shoal, ms": 1000 * own,
+            "TMB, ms": 1000 * tmb.fit,
+            "Times as fast": tmb.fit / own,
+            "TMB at the same optimum": f"{same} of {TMB_SAMPLE}",
+        }
+    print_table(columns)
 
 
 def full(loop: Loop, replicates: int) -> None:
@@ -90,7 +94,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=1000)
     asked = parser.parse_args()
     if "speed" in asked.checks:
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        keep_to(1)
     configure("cpu", cache_folder())
     with one_blas_thread():
         loop, pilot_seconds = prepared_loop(asked.model, asked.control)

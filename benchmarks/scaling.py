@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from machine import CORES, STOCKS, arguments_of, hardware, keep_to, print_table, shoal
 
+from estimators.fitting import fit
 from estimators.formats.load import read_source
 from estimators.layout import Layout
 from estimators.surface import Surface
 from experiments.running.devices import cache_folder, configure
+from operating_models.compiling.logarithm import log
 from operating_models.compiling.programs import in_turn, program
 
 LIFE_HISTORY = """
@@ -60,12 +62,13 @@ def runs() -> None:
     shoal([*hake, "--replicates=32", "--no-report"], cache)
     columns = {}
     for name, cores, words in [
+        ("1,000", len(CORES), ["--replicates=1000"]),
         ("10,000, one core", 1, ["--replicates=10000"]),
         ("10,000", len(CORES), ["--replicates=10000"]),
-        ("40,000", len(CORES), ["--replicates=40000", "--workers=2"]),
-        ("40,000 on Dask", len(CORES), ["--replicates=40000", "--backend=dask", "--workers=2"]),
-        ("10,000, no SE", len(CORES), ["--replicates=10000", "--no-se", "--workers=2"]),
-        ("100,000, no SE", len(CORES), ["--replicates=100000", "--no-se", "--workers=2"]),
+        ("40,000", len(CORES), ["--replicates=40000"]),
+        ("40,000 on Dask", len(CORES), ["--replicates=40000", "--backend=dask"]),
+        ("10,000, no SE", len(CORES), ["--replicates=10000", "--no-se"]),
+        ("100,000, no SE", len(CORES), ["--replicates=100000", "--no-se"]),
     ]:
         keep_to(cores)
         columns[name] = figures([*hake, *words], cache)
@@ -119,7 +122,7 @@ def size() -> None:
 
 def gradient() -> None:
     """The hake's gradient beside the exponentials and logarithms that it cannot do without."""
-    model = read_source(**STOCKS["logistic"]).model
+    model = fit(read_source(**STOCKS["logistic"]).model).at_estimates()
     dims, data, count = model.dims, model.data, 2000
     exponentials = (dims.n_years + sum(len(x.years) for x in data.indices.values())) * dims.n_ages
     logarithms = sum(x.proportions.size for x in data.compositions.values())
@@ -132,7 +135,7 @@ def gradient() -> None:
 
     @program(hot=True)
     def functions(x: Any, y: Any, shifts: Any) -> Any:
-        return in_turn(lambda shift: jnp.exp(x + shift).sum() + jnp.log(y + shift).sum())(shifts)
+        return in_turn(lambda shift: jnp.exp(x + shift).sum() + log(y + shift).sum())(shifts)
 
     shifts, inputs = (
         np.linspace(0, 1e-3, count),
@@ -144,7 +147,7 @@ def gradient() -> None:
         ("Those alone", lambda: functions(*inputs, shifts)),
     ):
         best = math.inf
-        for _ in range(4):
+        for _ in range(20):
             started = time.perf_counter()
             work()
             best = min(best, time.perf_counter() - started)
@@ -160,7 +163,7 @@ def device() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    configure("auto", None)
+    configure("auto", cache_folder())
     parts = {x.__name__: x for x in (runs, single, size, gradient, device)}
     for name in sys.argv[1:] or ("runs", "single", "size", "gradient"):
         keep_to(len(CORES))
