@@ -50,6 +50,15 @@ def test_the_python_example_runs(checkout):
     assert Path("indices.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["closed-loop", "projections"])
+def test_a_pages_python_runs(page, checkout, capsys):
+    (code,) = (text for language, text in blocks(ROOT / f"docs/{page}.md") if language == "python")
+    exec(code, {})
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed) and "nan" not in printed
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     def links(page):
         return {page.parent / x for x in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())}

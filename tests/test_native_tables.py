@@ -154,3 +154,12 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, table, text, message):
         small(tmp_path, **{table: text})
     assert message in str(caught.value)
     assert caught.value.path.name == f"{table}.csv"
+
+
+@pytest.mark.parametrize("heading", ["age_1", "age_4"])
+@pytest.mark.parametrize("row", ["50,10,20,15,5", "50,0.02,0.48,0.48,0.02"])
+def test_an_end_bin_that_lost_its_heading_is_warned_of(tmp_path, heading, row):
+    ages = f"{AGES.splitlines()[0]},tows\n2002,trawl,{row},7\n"
+    assert not any("left out" in note for note in small(tmp_path, ages=ages).notes)
+    notes = small(tmp_path, ages=ages.replace(heading, "agee")).notes
+    assert "'agee' of ages.csv is left out" in notes[0]

@@ -11,10 +11,11 @@ import numpy as np
 
 from estimators.assessment import Assessment
 from estimators.formats.native.checks import check_assessment, check_parameter
+from estimators.formats.native.gears import with_gears
 from estimators.formats.native.merging import is_by_year, merged
 from estimators.formats.native.parameters import Given, inside_bounds, listed, read_parameters
 from estimators.formats.native.parts import Growth, PartReader
-from estimators.formats.native.samples import read_compositions, with_gears
+from estimators.formats.native.samples import read_compositions
 from estimators.formats.native.series import SeriesReader
 from estimators.formats.native.tables import YEAR, Tables
 from estimators.formats.schema import Place, Within, check_keys, fields_of, placed, read
@@ -99,7 +100,7 @@ def build(
         process = {"hold": "f", **process}
     return Source(
         model,
-        tuple(series.notes),
+        (*tables.notes, *series.notes),
         tables.replicates,
         None if tables.replicates is None else data,
         observed,

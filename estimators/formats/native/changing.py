@@ -14,7 +14,8 @@ from estimators.formats.native.building import (
     build,
 )
 from estimators.formats.native.merging import merged
-from estimators.formats.native.tables import Tables, tables_of
+from estimators.formats.native.table_writing import tables_of
+from estimators.formats.native.tables import Tables
 from estimators.formats.native.writing import document_of
 from estimators.formats.schema import Place, check_keys, read
 from estimators.formats.source import Source

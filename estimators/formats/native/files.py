@@ -7,12 +7,11 @@ from typing import Annotated, Any
 
 from estimators.formats.native.building import FORMAT, KEYS, build
 from estimators.formats.native.checks import check_fittable
+from estimators.formats.native.table_writing import table_files, tables_of
 from estimators.formats.native.tables import (
     NAME_COLUMNS,
     TableOptions,
     read_tables,
-    table_files,
-    tables_of,
 )
 from estimators.formats.native.writing import document_of
 from estimators.formats.schema import Within, check_keys, read

@@ -1,20 +1,17 @@
 """The tables of a model.toml: catch, indices, ages and lengths."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from estimators.formats.schema import NOT_NEGATIVE, POSITIVE, SHARE, Within
-from estimators.formats.sheets import Sheet, sheet_text
-from estimators.model import Model
+from estimators.formats.sheets import Sheet
 from operating_models.arrays import Array
-from operating_models.data import Data
 from operating_models.errors import InputError
 from operating_models.limits import MAX_AGES, MAX_GEARS
 
@@ -63,6 +60,7 @@ class Tables:
 
     series: dict[str, dict[str, Rows]]
     replicates: tuple[int, ...] | None = None
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, table: str) -> dict[str, Rows]:
         return self.series.get(table, {})
@@ -97,7 +95,31 @@ def read_tables(paths: Mapping[str, Path], options: TableOptions, names: Iterabl
         if len(set(owners)) > MAX_GEARS:
             sheet.fail(f"it names {len(set(owners))} series, and the limit is {MAX_GEARS}")
         series[table] = _series(sheet, table, years, np.array(owners), labels.get(table), options)
-    return Tables(series, None if replicates is None else tuple(replicates.tolist()))
+    notes = tuple(
+        x for table in _BIN_PREFIXES if table in sheets for x in _lost(sheets[table], table)
+    )
+    return Tables(series, None if replicates is None else tuple(replicates.tolist()), notes)
+
+
+def _lost(sheet: Sheet, table: str) -> Iterator[str]:
+    """A column beside the bins that makes every row add up has most likely lost its heading."""
+    bins = list(sheet.numbered(_BIN_PREFIXES[table]).values())
+    value, _, columns = _columns(sheet, table, TableOptions())
+    sums, size = np.nansum(value, axis=1), columns["n"]
+    whole = np.where(sums > 1.5, size, 1)
+    judged = (sums > 0) & (whole > 0)
+    beside = {min(bins) - 1, max(bins) + 1} - {sheet.find("n"), -1, len(sheet.headings)}
+    for column in sorted(beside) if judged.any() else ():
+        try:
+            more = np.nan_to_num(sheet.numbers(column, NOT_NEGATIVE))
+        except InputError:
+            continue
+        without, with_it = (np.abs((sums + x)[judged] / whole[judged] - 1) for x in (0, more))
+        if with_it.max() < min(0.01, without.max() / 2):
+            yield (
+                f"The column '{sheet.headings[column]}' of {sheet.path.name} is left out, as its "
+                f"heading is not a number. The rows add up with it: is it one of the {table}?"
+            )
 
 
 def _columns(sheet: Sheet, table: str, options: TableOptions) -> tuple[Array, Array, dict]:
@@ -173,62 +195,3 @@ def _spread(values: Array, at: tuple[Array, Array], shape: tuple[int, int]) -> A
     grid = np.full((*shape, *values.shape[1:]), np.nan)
     grid[at] = values
     return grid
-
-
-def tables_of(model: Model, data: Data, replicates: Sequence[int] | None) -> Tables:
-    """The tables that hold one data set, or a batch of them."""
-    batched = data.batched
-    data = jax.tree.map(lambda x: np.asarray(x) if batched else np.asarray(x)[None], data)
-    years, catch = tuple(model.dims.years.tolist()), data.catch
-    sd = np.broadcast_to(catch.sd, catch.value.shape)
-    series: dict[str, dict[str, Rows]] = {table: {} for table in NAME_COLUMNS}
-    for k, fleet in enumerate(model.stock.fleets):
-        series["catch"][fleet.name] = Rows(years, catch.value[..., k], {"sd": sd[..., k]})
-    for name, x in data.indices.items():
-        columns = {"sd": x.sd, "relative_weight": x.weight, "timing": x.timing}
-        series["indices"][name] = Rows(x.years, x.value, columns)
-    for sample in model.stock.compositions:
-        y, labels = data.compositions[sample.name], sample.bins.labels(model.dims).tolist()
-        table = "lengths" if sample.bins.kind == "lengths" else "ages"
-        series[table][sample.name] = Rows(y.years, y.proportions, {"n": y.size}, tuple(labels))
-    if batched and replicates is None:
-        replicates = range(1, len(catch.value) + 1)
-    labelled = tuple(map(int, replicates)) if batched and replicates is not None else None
-    return Tables({table: rows for table, rows in series.items() if rows}, labelled)
-
-
-def table_files(tables: Tables) -> dict[str, str]:
-    return {
-        f"{table}.csv": _text(table, series, tables.replicates)
-        for table, series in tables.series.items()
-    }
-
-
-def _text(table: str, series: Mapping[str, Rows], replicates: Sequence[int] | None) -> str:
-    everyone = list(series.values())
-    labels = sorted({label for rows in everyone for label in rows.labels})
-    usual = {"relative_weight": 1.0, "timing": 0.0}
-    keys = [
-        key
-        for key in everyone[0].columns
-        if any((rows.columns[key] != usual.get(key, np.nan)).any() for rows in everyone)
-    ]
-    ordered = any((np.diff(rows.years) <= 0).any() for rows in everyone)
-    header = ["replicate"] * (replicates is not None) + ["year", NAME_COLUMNS[table]]
-    header += ["sequence"] * ordered + ["value"] * (not labels)
-    header += ["cv" if key == "sd" else key for key in keys]
-    header += [f"age_{x:g}" if table == "ages" else repr(x).removesuffix(".0") for x in labels]
-    lines: list[list[Any]] = []
-    for member, replicate in enumerate(replicates or [None]):
-        for name, rows in series.items():
-            others = np.stack([rows.columns[key][member] for key in keys], axis=1)
-            if labels:
-                cells = np.full((len(rows.years), len(labels)), np.nan)
-                cells[:, np.searchsorted(labels, rows.labels)] = rows.value[member]
-                numbers = np.hstack([others, cells])
-            else:
-                numbers = np.hstack([rows.value[member][:, None], others])
-            lead = [] if replicate is None else [replicate]
-            for i, (year, row) in enumerate(zip(rows.years, numbers.tolist(), strict=True)):
-                lines.append([*lead, year, name, *[i + 1] * ordered, *row])
-    return sheet_text(header, lines)
