@@ -5,15 +5,13 @@ import html
 import importlib
 import io
 import json
-import math
 from pathlib import Path
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from experiments.output import plain, write_text
-from experiments.report.page import Page
+from experiments.output import write_text
+from experiments.report.page import Page, number
 from experiments.results import Results
 
 
@@ -26,7 +24,7 @@ def render(results: Results) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("experiments.report", "."), autoescape=True
     )
-    environment.filters.update(image=_image, cell=_cell)
+    environment.filters.update(image=_image, cell=number)
     attributes = results.attributes() | results.arrays.attrs
     return environment.get_template("report.html.jinja").render(
         page=page_of(results),
@@ -50,12 +48,3 @@ def _image(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _cell(value: Any) -> str:
-    value = plain(value)
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    if value and not 1e-4 <= abs(value) < 1e9:
-        return f"{value:.2e}"
-    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value) or 1)))}f}"

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from experiments.report.page import Page, Plot, Section
+from experiments.report.page import Page, Plot, Section, number
 from experiments.report.style import fan, label, panels, year_axis
 from experiments.results import Results
 from experiments.trials.bias import converged
@@ -30,7 +30,8 @@ def page(results: Results) -> Page:
     rows = [{name: row[name] for name in columns} for row in results.tables["fits"][:_SHOWN_ROWS]]
     sections = [Section("Fits", "fits.csv has every data set.", tables=[rows])]
     if summary["converged"]:
-        findings.append(f"The median MSY is {summary['msy']:,.4g}, and FMSY {summary['fmsy']:.3g}.")
+        msy, fmsy = (number(summary[name]) for name in ("msy", "fmsy"))
+        findings.append(f"The median MSY is {msy}, and FMSY {fmsy}.")
         caption = "The median over data sets, with the middle 50% and 90%."
         sections.insert(0, Section("Estimates", plots=[Plot(plot_estimates(results), caption)]))
     return Page("Fits to several data sets", findings, sections)

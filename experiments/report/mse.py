@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments.output import Table
 from experiments.report import mse_plots as plots
-from experiments.report.page import Page, Plot, Section
+from experiments.report.page import Page, Plot, Section, number
 from experiments.results import Results
 
 _PAIRED = ("mean_catch", "p_green", "p_below_limit")
@@ -154,8 +154,8 @@ def _findings(results: Results) -> Iterator[str]:
         yield f"Of those that kept {kept}, {careful} caught most: {described(careful)}."
     for row in results.tables.get("tuning", ()):
         yield (
-            f"With {row['parameter']} = {row['value']:.3g}, {row['procedure']} gave "
-            f"{row['metric']} = {row['fresh']:.3g} on fresh draws (target {row['target']:g})."
+            f"With {row['parameter']} = {number(row['value'])}, {row['procedure']} gave "
+            f"{row['metric']} = {number(row['fresh'])} on fresh draws (target {row['target']:g})."
         )
     if summary["fits"]:
         yield f"{summary['fits']:,} assessments were fitted, and {summary['failed_fits']:,} failed."

@@ -1,10 +1,12 @@
 """What a report is made of."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.output import Table
+from experiments.output import Table, plain
 
 
 @dataclass
@@ -30,3 +32,13 @@ class Page:
     title: str
     findings: list[str]
     sections: list[Section]
+
+
+def number(value: Any) -> str:
+    """To three figures, or whole if it is larger. Anything else is shown as it is."""
+    value = plain(value)
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if value and not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.2e}"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value) or 1)))}f}"
