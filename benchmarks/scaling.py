@@ -65,10 +65,9 @@ def runs() -> None:
         ("1,000", len(CORES), ["--replicates=1000"]),
         ("10,000, one core", 1, ["--replicates=10000"]),
         ("10,000", len(CORES), ["--replicates=10000"]),
-        ("40,000", len(CORES), ["--replicates=40000"]),
-        ("40,000 on Dask", len(CORES), ["--replicates=40000", "--backend=dask"]),
+        ("100,000", len(CORES), ["--replicates=100000"]),
+        ("100,000 on Dask", len(CORES), ["--replicates=100000", "--backend=dask"]),
         ("10,000, no SE", len(CORES), ["--replicates=10000", "--no-se"]),
-        ("100,000, no SE", len(CORES), ["--replicates=100000", "--no-se"]),
     ]:
         keep_to(cores)
         columns[name] = figures([*hake, *words], cache)

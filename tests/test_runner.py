@@ -129,7 +129,9 @@ def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path, monkeypat
     monkeypatch.setenv("PYTHONPATH", str(Path(toy_run.__file__).parent))
     (fuse := tmp_path / "fuse").touch()
     jobs = {"": Toy(fuse=fuse)}
-    assert_whole(run_toy(tmp_path / "out", jobs, replicates=120, backend="dask", workers=2), 120)
+    # Enough that each task holds several batches, and the last is short.
+    found = run_toy(tmp_path / "out", jobs, replicates=2001, backend="dask", workers=2)
+    assert_whole(found, 2001)
     assert not fuse.exists()
 
 

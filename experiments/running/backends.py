@@ -59,10 +59,13 @@ def dask(
     """Jobs travel with the tasks and results come back, so workers need no shared disk."""
     try:
         import cloudpickle
+        from dask import config
         from distributed import Client, LocalCluster
     except ImportError:
         raise InputError("the dask back end needs its extra: install shoal-mse[dask]") from None
     with contextlib.ExitStack() as stack:
+        if not scheduler:  # no dashboard will show what the workers' profilers find
+            stack.enter_context(config.set({"distributed.worker.profile.enabled": False}))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=processes or cores(),

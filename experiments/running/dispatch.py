@@ -18,6 +18,9 @@ from experiments.running.store import Store
 from experiments.running.worker import prepared_worker
 from operating_models.compiling.programs import compilations
 
+# Tasks for each worker, so that all end together, and batches in each task.
+_LEAST_TASKS, _MOST_BATCHES = 32, 8
+
 
 class Dispatcher:
     """Hands out the batches that the store lacks, and keeps what comes back.
@@ -50,12 +53,18 @@ class Dispatcher:
         with progress(total - left, total, self.plan.progress) as advance:
             self.backend = self.backend or self._start()
             # Cells advance together, so that a run cut short can still be summarised.
-            queues = [
-                _batches(i, x, self.plan.batch_for(self.jobs[i])) for i, x in enumerate(lacking)
-            ]
+            sizes = [self._task_size(job, left, self.backend.workers()) for job in self.jobs]
+            queues = [_batches(i, x, sizes[i]) for i, x in enumerate(lacking)]
             tasks = iter(heapq.merge(*queues, key=lambda task: task[1]))
             self._drain(self.backend, tasks, advance)
         self.busy += time.perf_counter() - compilations.seconds - self.remote_compile - started
+
+    def _task_size(self, job: Job, left: int, workers: int) -> int:
+        """A task on a cluster costs about a tenth of a batch, so a long run sends several."""
+        size = self.plan.batch_for(job)
+        if self.plan.backend == "local":
+            return size
+        return size * int(np.clip(left // (size * workers * _LEAST_TASKS), 1, _MOST_BATCHES))
 
     def _start(self) -> backends.Backend:
         plan, started = self.plan, compilations.clock()
