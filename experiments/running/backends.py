@@ -19,6 +19,12 @@ from operating_models.compiling.programs import compilations
 from operating_models.errors import InputError
 
 _CONNECT_SECONDS = 20
+_LOCAL_CLUSTER = {
+    # No dashboard will show what the workers' profilers find.
+    "distributed.worker.profile.enabled": False,
+    # Dask's default returns freed memory at once, so each batch would fault its pages in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 @dataclass(frozen=True)
@@ -64,8 +70,8 @@ def dask(
     except ImportError:
         raise InputError("the dask back end needs its extra: install shoal-mse[dask]") from None
     with contextlib.ExitStack() as stack:
-        if not scheduler:  # no dashboard will show what the workers' profilers find
-            stack.enter_context(config.set({"distributed.worker.profile.enabled": False}))
+        if not scheduler:
+            stack.enter_context(config.set(_LOCAL_CLUSTER))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=processes or cores(),
