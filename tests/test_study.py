@@ -147,7 +147,7 @@ def test_two_devices_give_the_same_results(finished, tmp_path):
     code = f"""
 import jax
 from experiments.cli import main
-from experiments.trials import Trials
+from experiments.trials.modes import Trials
 used, run = set(), Trials.run
 Trials.run = lambda *given: used.add(jax.config.jax_default_device.id) or run(*given)
 assert main(["run", {str(finished)!r}, "--out", {str(tmp_path)!r}, "--no-report"]) == 0
